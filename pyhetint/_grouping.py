@@ -1,0 +1,56 @@
+"""Grouping integer arrays without a loop over their entries."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pyhetint._types import Ints
+
+
+def compress(key: Ints) -> tuple[Ints, int]:
+    """Renumber non-negative integers 0, 1, ... in ascending order, and count them."""
+    if key.max() > 4 * len(key) + 1000:
+        distinct, codes = np.unique(key, return_inverse=True)
+        return codes, len(distinct)
+    rank = (np.bincount(key) > 0).cumsum()
+    return (rank - 1)[key], int(rank[-1])
+
+
+def joint_codes(columns: Sequence[Ints]) -> tuple[Ints, int]:
+    """Number the distinct combinations of non-negative columns, in lexical order."""
+    key, span = np.zeros(len(columns[0]), dtype=np.int64), 1
+    for column in columns:
+        radix = int(column.max()) + 1
+        if span * radix > 2**62:
+            codes, span = compress(key)
+            key = codes.astype(np.int64)
+        key *= radix
+        key += column
+        span *= radix
+    return compress(key)
+
+
+def stable_order(codes: Ints) -> Ints:
+    """The stable sorting permutation; short integers get numpy's linear-time sort."""
+    return np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
+
+
+def groups_of(values: Ints) -> Iterator[tuple[int, Ints]]:
+    """Each distinct non-negative value with the positions that hold it."""
+    if not len(values):
+        return
+    counts = np.bincount(values)
+    order = np.arange(len(values)) if counts[-1] == len(values) else stable_order(values)
+    ends = counts.cumsum()
+    for value in np.flatnonzero(counts):
+        yield int(value), order[ends[value] - counts[value] : ends[value]]
+
+
+def count_distinct(codes: Ints) -> int:
+    """How many different values there are; fastest when they come sorted."""
+    steps = np.diff(codes)
+    if (steps < 0).any():
+        steps = np.diff(np.sort(codes))
+    return int(np.count_nonzero(steps)) + bool(len(codes))

@@ -1,0 +1,1 @@
+"""Propensity and outcome models behind two protocols, and cross-fitting."""

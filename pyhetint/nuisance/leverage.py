@@ -1,0 +1,72 @@
+"""Correcting residuals for the leverage of their cluster, as in CR2."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhetint._grouping import groups_of
+from pyhetint._types import Bools, Floats, Ints
+
+# Below this summed leverage, two terms of the power series are exact to about 1e-9.
+_SMALL = 1e-3
+_SATURATED = 1 - 1e-8
+
+
+def correct(basis: Floats, residual: Floats, block: Ints, power: float) -> tuple[Floats, Bools]:
+    """Multiply each block's residuals by ``(I - H) ** -power``, H its part of the hat matrix.
+
+    A power of 1/2 is CR2; a power of 1 gives the errors of leaving the block out.
+
+    Parameters
+    ----------
+    basis
+        Terms by units, such that ``basis.T @ basis`` agrees with the hat matrix within blocks.
+
+    Returns
+    -------
+    corrected, saturated
+        The new residuals, and the units that are fitted exactly whatever their outcome.
+    """
+    if (block[1:] < block[:-1]).any():
+        order = np.argsort(block, kind="stable")
+        corrected, saturated = correct(basis[:, order], residual[order], block[order], power)
+        back = np.argsort(order)
+        return corrected[back], saturated[back]
+
+    own = np.einsum("ij,ij->j", basis, basis)
+    saturated = own > _SATURATED
+    corrected = residual * np.where(saturated, 1.0, 1 - own) ** -power
+    starts = np.flatnonzero(np.diff(block, prepend=-1, append=-1))
+    for size, blocks in groups_of(np.diff(starts)):
+        if size == 1:
+            continue
+        units = starts[blocks] + np.arange(size)[:, None]
+        small = own[units].sum(axis=0) < _SMALL
+        for chosen, method in ((small, _by_series), (~small, _by_eigenvalues)):
+            if chosen.any():
+                part = units[:, chosen]
+                corrected[part] = method(basis.take(part, axis=1), residual[part], power)
+    return corrected, saturated
+
+
+def _by_series(basis: Floats, residual: Floats, power: float) -> Floats:
+    """``basis`` is terms by units by blocks, and ``residual`` units by blocks."""
+
+    def hat(values: Floats) -> Floats:
+        return np.einsum("tub,tb->ub", basis, np.einsum("tub,ub->tb", basis, values))
+
+    return residual + power * hat(residual + (power + 1) / 2 * hat(residual))
+
+
+def _by_eigenvalues(basis: Floats, residual: Floats, power: float) -> Floats:
+    factor = basis.transpose(2, 1, 0)
+    wide = factor.shape[1] <= factor.shape[2]
+    if wide:
+        values, vectors = np.linalg.eigh(factor @ factor.transpose(0, 2, 1))
+    else:
+        values, vectors = np.linalg.eigh(factor.transpose(0, 2, 1) @ factor)
+        vectors = factor @ vectors / np.sqrt(np.maximum(values, 1e-12))[:, None]
+    # The residuals have no part along a direction of leverage one, so it needs no scaling.
+    gain = np.where(values > _SATURATED, 1.0, 1 - values) ** -power - 1
+    along = np.einsum("bue,ub->be", vectors, residual)
+    return residual + np.einsum("bue,be->ub", vectors, gain * along)

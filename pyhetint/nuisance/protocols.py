@@ -1,0 +1,100 @@
+"""What the estimator asks of a propensity model and of an outcome model.
+
+A model fits every stratum of a `Task` and returns one fit per stratum. A fit's arrays run over
+that stratum's units. Classes that inherit from a protocol get its default answers.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pyhetint._types import Bools, Floats, Ints, Note
+from pyhetint.nuisance.strata import Cell, Stratum
+from pyhetint.sample.arrays import Design, Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What a model is fitted to.
+
+    Attributes
+    ----------
+    design
+        This model's terms.
+    min_clusters
+        A cell with fewer clusters is *thin*: no effect rests on it alone.
+    folds, seed, n_jobs, progress
+        For cross-fitted models.
+    """
+
+    sample: Sample
+    strata: tuple[Stratum, ...]
+    design: Design
+    min_clusters: int = 5
+    folds: int = 5
+    seed: int = 0
+    n_jobs: int = 1
+    progress: bool | str = False
+
+
+class PropensityFit(Protocol):
+    """The probabilities of one stratum's cells: the paper's p(z, g | X)."""
+
+    @property
+    def observed(self) -> Floats:
+        """Each unit's probability of the cell that it is in."""
+
+    def probability(self, cell: Cell) -> Floats | None:
+        """Each unit's probability of an observed cell; ``None`` if the model cannot tell."""
+
+    def treated(self) -> Floats:
+        """Each unit's probability of being treated."""
+
+    def allows(self, cell: Cell) -> Bools | None:
+        """The units that a known design can put in a cell; ``None`` if composition decides."""
+        return None
+
+    def influence(self, by_observed: Floats, by_treated: Floats | None) -> Floats | None:
+        """Each cluster's influence, through this model's estimation, on some statistic.
+
+        The arguments are the statistic's derivatives in ``log(observed)`` and in
+        ``log(treated())``. ``None`` treats the probabilities as known.
+        """
+        return None
+
+
+class OutcomeFit(Protocol):
+    """The mean outcomes of one stratum: the paper's mu(z, g | X)."""
+
+    def predict(self, cell: Cell) -> Floats:
+        """Each unit's mean outcome in a cell, seen or not, of an own treatment that was seen."""
+
+    def residuals(self, groups: Ints) -> Floats | None:
+        """Each unit's residual, corrected for the leverage of its error group.
+
+        ``None`` marks a fit that is held fixed in the variance, such as a cross-fitted one.
+        """
+        return None
+
+    def loadings(self, cell: Cell, imbalance: Floats) -> tuple[slice, Floats]:
+        """The derivative of ``imbalance @ predict(cell)`` in the outcomes of a slice of units."""
+        return slice(0, 0), np.empty(0)
+
+
+class PropensityModel(Protocol):
+    @property
+    def description(self) -> str:
+        """A few words for the summary."""
+
+    def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]: ...
+
+
+class OutcomeModel(Protocol):
+    @property
+    def description(self) -> str:
+        """A few words for the summary."""
+
+    def fit(self, task: Task) -> tuple[list[OutcomeFit], list[Note]]: ...

@@ -1,0 +1,171 @@
+"""A multinomial logit with an offset, free intercepts and a fixed ridge on its slopes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyhetint._types import Floats, Ints
+from pyhetint.nuisance.newton import Solver, maximize
+
+RIDGE = 20.0
+# Pins the intercepts' common level, and any intercept that the data would send to infinity.
+_INTERCEPT_RIDGE = 1e-7
+# With more coefficients than this, conjugate gradients replace the Hessian.
+_MAX_DENSE = 600
+# Classes by units in one block of work, sized for the processor's cache.
+_BLOCK = 1 << 16
+
+
+@dataclass(frozen=True, eq=False)
+class Softmax:
+    """The likelihood. A unit's class k has probability proportional to ``base[k] exp(b_k'x)``.
+
+    Attributes
+    ----------
+    base
+        Classes by units: the exponential of the offset. Zero rules a class out.
+    terms
+        Whitened, with the constant first.
+    chosen
+        Each unit's class, ascending; every class occurs.
+    """
+
+    base: Floats
+    terms: Floats
+    chosen: Ints
+    weights: Floats | None
+
+    def fit(self) -> tuple[Floats, bool]:
+        """The coefficients, classes by terms, and whether they converged."""
+        start = np.zeros_like(self._totals)
+        if len(start) == 1:
+            return start, True
+        few = self._subsample()
+        expected = few.probabilities(start) @ few._weighted[0]
+        start[:, 0] = np.log(self._totals[:, 0] / expected)
+        return maximize(self._objective, few.curvature, start, len(self.chosen))
+
+    def probabilities(self, coefficients: Floats) -> Floats:
+        """Classes by units."""
+        return probabilities(self.base, self.terms, coefficients)
+
+    def curvature(self, coefficients: Floats) -> Solver:
+        """A function that applies the inverse of minus the Hessian to classes-by-terms arrays."""
+        fitted = self.probabilities(coefficients)
+        if coefficients.size > _MAX_DENSE:
+            return _Iterative(self, fitted)
+        (n_classes, n_terms), size = coefficients.shape, coefficients.size
+        rooted = self.terms if self.weights is None else self.terms * np.sqrt(self.weights)
+        hessian, own = np.diag(np.tile(self._ridge, n_classes)), np.zeros((size, n_terms))
+        for part in self._blocks(max(_BLOCK // size, 1024)):
+            scaled = (fitted[:, None, part] * rooted[:, part]).reshape(size, -1)
+            hessian -= scaled @ scaled.T
+            own += scaled @ rooted[:, part].T
+        classes = np.arange(n_classes)
+        blocks = hessian.reshape(n_classes, n_terms, n_classes, n_terms)
+        blocks[classes, :, classes] += own.reshape(n_classes, n_terms, n_terms)
+        # Raising every intercept changes nothing, so rounding must not be free to do it.
+        blocks[:, 0, :, 0] += 1.0
+        return _Dense(np.linalg.inv(hessian))
+
+    def total_score(self, change: Floats) -> Floats:
+        """Classes by terms: the weighted sum of a classes-by-units array times the terms."""
+        return change @ self._weighted.T
+
+    @cached_property
+    def _weighted(self) -> Floats:
+        return self.terms if self.weights is None else self.terms * self.weights
+
+    @cached_property
+    def _starts(self) -> Ints:
+        return np.searchsorted(self.chosen, np.arange(len(self.base)))
+
+    @cached_property
+    def _totals(self) -> Floats:
+        return np.add.reduceat(self._weighted, self._starts, axis=1).T
+
+    @cached_property
+    def _ridge(self) -> Floats:
+        return np.concatenate([[_INTERCEPT_RIDGE], np.full(len(self.terms) - 1, RIDGE)])
+
+    def _blocks(self, step: int) -> list[slice]:
+        return [slice(first, first + step) for first in range(0, len(self.chosen), step)]
+
+    def _objective(self, coefficients: Floats) -> tuple[float, Floats]:
+        penalty = self._ridge * coefficients
+        value = float(np.vdot(coefficients, self._totals - penalty / 2))
+        gradient = self._totals - penalty
+        for part in self._blocks(max(_BLOCK // len(self.base), 256)):
+            mass = coefficients @ self.terms[:, part]
+            np.exp(mass, out=mass)
+            mass *= self.base[:, part]
+            total = mass.sum(axis=0)
+            value -= np.log(total) @ self._weighted[0, part]
+            gradient -= mass @ (self._weighted[:, part] / total).T
+        return value, gradient
+
+    def _subsample(self) -> Softmax:
+        """Evenly spaced units of every class, weighted to stand for all: a cheap Hessian."""
+        wanted = max(400 * len(self.terms), len(self.chosen) // 40)
+        if len(self.chosen) < 2 * wanted:
+            return self
+        sizes = np.diff(self._starts, append=len(self.chosen))
+        taken = np.minimum(sizes, np.maximum(sizes * wanted // len(self.chosen), 50))
+        stride = np.repeat(sizes / taken, taken)
+        within = np.arange(taken.sum()) - np.repeat(taken.cumsum() - taken, taken)
+        units = np.repeat(self._starts, taken) + (within * stride).astype(np.intp)
+        weights = stride * self._weighted[0, units]
+        return Softmax(self.base[:, units], self.terms[:, units], self.chosen[units], weights)
+
+
+def probabilities(base: Floats, terms: Floats, coefficients: Floats) -> Floats:
+    """Classes by units, for any units; all zero for one that can be in none of the classes."""
+    mass = np.empty_like(base)
+    step = max(_BLOCK // len(base), 256)
+    for first in range(0, base.shape[1], step):
+        part = slice(first, first + step)
+        block = coefficients @ terms[:, part]
+        np.exp(np.clip(block, -400.0, 400.0, out=block), out=block)
+        block *= base[:, part]
+        np.divide(block, np.maximum(block.sum(axis=0), 1e-300), out=mass[:, part])
+    return mass
+
+
+@dataclass(frozen=True, eq=False)
+class _Dense:
+    inverse: Floats
+
+    def __call__(self, gradient: Floats) -> Floats:
+        return (self.inverse @ gradient.ravel()).reshape(gradient.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class _Iterative:
+    model: Softmax
+    fitted: Floats
+
+    def __call__(self, gradient: Floats) -> Floats:
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        model, fitted, shape = self.model, self.fitted, (gradient.size, gradient.size)
+
+        def multiply(vector: Floats) -> Floats:
+            direction = vector.reshape(gradient.shape)
+            change = fitted * (direction @ model.terms)
+            change -= fitted * change.sum(axis=0)
+            product = model.total_score(change) + model._ridge * direction
+            product[:, 0] += direction[:, 0].sum()
+            return product.ravel()
+
+        diagonal = (fitted * (1 - fitted)) @ (model._weighted * model.terms).T + model._ridge
+        solution, _ = cg(
+            LinearOperator(shape, multiply, dtype=float),
+            gradient.ravel(),
+            rtol=1e-5,
+            maxiter=200,
+            M=LinearOperator(shape, lambda vector: vector / diagonal.ravel(), dtype=float),
+        )
+        return solution.reshape(gradient.shape)

@@ -1,0 +1,58 @@
+"""Standardising model terms and finding the aliased ones. Arrays are terms by units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhetint._types import Floats, Ints
+
+# A term is aliased when the earlier ones leave less than this share of its variance...
+_ALIASED = 1e-10
+# ...and constant when its spread is this small beside its size.
+_CONSTANT = 1e-13
+
+
+def standardize(values: Floats) -> Floats:
+    """Give each term mean 0 and variance 1, and drop the aliased ones. Overwrites ``values``."""
+    size = np.maximum(values.max(axis=1), -values.min(axis=1))
+    values /= np.where(size > 0, size, 1.0)[:, None]
+    values -= values.mean(axis=1, keepdims=True)
+    covariance = values @ values.T / values.shape[1]
+    spread = np.sqrt(covariance.diagonal())
+    scale = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > _CONSTANT)
+    kept, _ = inverse_root(covariance * np.outer(scale, scale))
+    values *= scale[:, None]
+    return values if len(kept) == len(values) else values[kept]
+
+
+def whiten(terms: Floats) -> Floats:
+    """A constant, then standardised terms made uncorrelated.
+
+    A ridge or a distance on these does not depend on how the terms were parametrised.
+    """
+    kept, root = inverse_root(terms @ terms.T / terms.shape[1])
+    whitened = np.empty((len(kept) + 1, terms.shape[1]))
+    whitened[0] = 1.0
+    np.matmul(root, terms if len(kept) == len(terms) else terms[kept], out=whitened[1:])
+    return whitened
+
+
+def inverse_root(gram: Floats, floor: float = 0.0) -> tuple[Ints, Floats]:
+    """The terms that earlier ones do not explain, and the inverse Cholesky factor of their block.
+
+    A term is also dropped when what is left of its sum of squares is below ``floor``.
+    """
+    least = np.maximum(_ALIASED * gram.diagonal(), floor)
+    try:
+        factor = np.linalg.cholesky(gram)
+        if (factor.diagonal() ** 2 > least).all():
+            return np.arange(len(gram)), np.linalg.inv(factor)
+    except np.linalg.LinAlgError:
+        pass
+    factor = np.zeros_like(gram)
+    for term in range(len(gram)):
+        left = gram[term:, term] - factor[term:, :term] @ factor[term, :term]
+        if left[0] > least[term]:
+            factor[term:, term] = left / np.sqrt(left[0])
+    kept = np.flatnonzero(factor.diagonal())
+    return kept, np.linalg.inv(factor[np.ix_(kept, kept)])
