@@ -1,0 +1,82 @@
+"""Run independent tasks through joblib, in order, with a progress bar."""
+
+from __future__ import annotations
+
+import numbers
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from pyhetint.errors import PyhetintError, check_choice
+
+Argument = TypeVar("Argument")
+Result = TypeVar("Result")
+
+_QUIET_SECONDS = 1.0
+
+
+def check_parallel_options(n_jobs: object, progress: object) -> None:
+    """Refuse a number of workers or a progress setting that :func:`run_tasks` cannot use."""
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        raise PyhetintError(
+            f"n_jobs={n_jobs!r} must be a whole number of workers, or -1 for one per core."
+        )
+    check_choice("progress", progress, ("auto", True, False))
+
+
+def run_tasks(
+    function: Callable[[Argument], Result],
+    arguments: Sequence[Argument],
+    *,
+    n_jobs: int = 1,
+    progress: str | bool = "auto",
+    description: str,
+) -> list[Result]:
+    """Call ``function`` on each argument and return the results in order.
+
+    Parameters
+    ----------
+    function
+        Takes one argument. Any randomness must come from a seed inside that argument, so that
+        the results do not depend on the workers.
+    arguments
+        One per task.
+    n_jobs
+        Workers, as in joblib. 1 gives way to an enclosing ``joblib.parallel_config``.
+    progress
+        Whether to draw a bar on stderr. ``"auto"`` draws it on a terminal or in a notebook,
+        once the work has taken a second.
+    description
+        The bar's label.
+    """
+    import joblib
+    from tqdm import tqdm
+
+    check_parallel_options(n_jobs, progress)
+    if len(arguments) == 0:
+        return []
+    workers = None if n_jobs == 1 else int(n_jobs)
+    try:
+        parallel = joblib.Parallel(n_jobs=workers, return_as="generator")
+    except ValueError:
+        # A backend such as "multiprocessing" hands everything back at once: the bar fills last.
+        parallel = joblib.Parallel(n_jobs=workers)
+    tasks = (joblib.delayed(function)(argument) for argument in arguments)
+    shown = _someone_is_watching() if progress == "auto" else progress
+    if not shown:
+        return list(parallel(tasks))
+
+    results: list[Any] = []
+    delay = _QUIET_SECONDS if progress == "auto" else 0
+    with tqdm(total=len(arguments), desc=description, delay=delay, leave=progress is True) as bar:
+        for result in parallel(tasks):
+            results.append(result)
+            bar.update()
+    return results
+
+
+def _someone_is_watching() -> bool:
+    """Whether stderr is a terminal or a notebook's output."""
+    if type(sys.stderr).__module__.startswith("ipykernel"):
+        return True
+    return bool(getattr(sys.stderr, "isatty", bool)())
