@@ -93,6 +93,12 @@ class Stratum:
         """The distinct compositions, subsets by kinds."""
         return self._kinds[1]
 
+    def kind_totals(self, values: Floats) -> Floats:
+        """The sum of the units' values within each kind."""
+        if self.compositions.shape[1] == 1:
+            return values.sum(keepdims=True)
+        return np.bincount(self.kind, values)
+
     def span(self, cell: Cell) -> slice:
         """The units in a cell; empty if it was not observed."""
         return self.cells.get(cell, slice(0, 0))

@@ -1,0 +1,156 @@
+"""The averages that effects are made of.
+
+A component averages something over a population. Its rule says what: a mix of the cells' mean
+outcomes, which `pieces` lists, or something observed, which `known` gives.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhetint._types import Floats
+from pyhetint.errors import SupportError
+from pyhetint.estimation.fit import FittedStratum
+from pyhetint.estimation.population import Population
+from pyhetint.nuisance.strata import Cell, Stratum
+
+MAX_EXPOSURES = 20_000
+_NEGLIGIBLE = 1e-15
+
+
+class Rule:
+    def pieces(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:
+        """Each cell in the mix, with its coefficient for every kind of composition."""
+        return iter(())
+
+    def known(self, fitted: FittedStratum) -> Floats:
+        """Each unit's observed part."""
+        return np.zeros(len(fitted.stratum))
+
+
+class Component(NamedTuple):
+    population: Population
+    rule: Rule
+
+
+Form = dict[Component, float]
+
+
+def combine(*terms: tuple[float, Form]) -> Form:
+    """A linear combination of linear combinations of components."""
+    total: Form = {}
+    for factor, form in terms:
+        for component, coefficient in form.items():
+            total[component] = total.get(component, 0.0) + factor * coefficient
+    return total
+
+
+@dataclass(frozen=True)
+class At(Rule):
+    """The mean outcome in one cell: the paper's psi(z, g)."""
+
+    cell: Cell
+
+    def pieces(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:
+        yield self.cell, np.ones(stratum.compositions.shape[1])
+
+
+@dataclass(frozen=True)
+class Allocated(Rule):
+    """The mean outcome when each neighbour is treated with its subset's probability.
+
+    With ``z=None`` the unit itself is treated with that probability too.
+    """
+
+    z: int | None
+    alphas: tuple[float, ...]
+
+    def pieces(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:
+        subsets = range(len(stratum.compositions))
+        tables = [stratum.level_table(k, partial(_binomial, self.alphas[k])) for k in subsets]
+        own = self.alphas[stratum.subset] if self.z is None else self.z
+        for z, chance in enumerate([1 - own, own]):
+            yield from _product(stratum, z, tables, chance)
+
+
+@dataclass(frozen=True)
+class Smoothed(Rule):
+    """The mean outcome over the shares near ``at``, weighted by an Epanechnikov kernel."""
+
+    z: int
+    at: tuple[float, ...]
+    bandwidth: float
+
+    def tables(self, stratum: Stratum) -> list[Floats]:
+        """Per subset, levels by kinds; a kind with no share in the window has only zeros."""
+        levels, tables = stratum.sample.exposure_map.levels, []
+        for shares, at, reachable in zip(levels, self.at, stratum.reachable, strict=True):
+            kernel = 1 - ((shares - at) / self.bandwidth) ** 2
+            table = np.where(kernel > 1e-9, kernel, 0.0)[:, None] * reachable
+            tables.append(table / np.maximum(table.sum(axis=0), _NEGLIGIBLE))
+        return tables
+
+    def pieces(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:
+        return _product(stratum, self.z, self.tables(stratum), 1.0)
+
+
+@dataclass(frozen=True)
+class Exposed(Rule):
+    """The share of units that are in a subset and observed at an exposure."""
+
+    subset: int
+    exposure: tuple[int, ...]
+
+    def known(self, fitted: FittedStratum) -> Floats:
+        indicator = super().known(fitted)
+        for z in (0, 1) if fitted.stratum.subset == self.subset else ():
+            indicator[fitted.stratum.span(Cell(z, self.exposure))] = 1.0
+        return indicator
+
+
+@dataclass(frozen=True)
+class Among(Rule):
+    """The share of units that belong to another population."""
+
+    population: Population
+
+    def known(self, fitted: FittedStratum) -> Floats:
+        return self.population.members[fitted.position].astype(float)
+
+
+def by_unit(stratum: Stratum, by_kind: Floats) -> Floats:
+    """Spread values from kinds to units, as an array that broadcasts over the units."""
+    return by_kind[:1] if (by_kind == by_kind[0]).all() else by_kind[stratum.kind]
+
+
+def _binomial(alpha: float, size: int) -> Floats:
+    from scipy.special import gammaln, xlog1py, xlogy
+
+    treated = np.arange(size + 1)
+    ways = gammaln(size + 1) - gammaln(treated + 1) - gammaln(size - treated + 1)
+    return np.exp(ways + xlogy(treated, alpha) + xlog1py(size - treated, -alpha))
+
+
+def _product(
+    stratum: Stratum, z: int, tables: list[Floats], factor: float
+) -> Iterator[tuple[Cell, Floats]]:
+    """The cells of one arm, when the subsets' levels are weighted independently."""
+    levels = [np.flatnonzero(table.max(axis=1) > _NEGLIGIBLE).tolist() for table in tables]
+    if (count := math.prod(map(len, levels))) > MAX_EXPOSURES:
+        raise SupportError(
+            f"This effect mixes {count:,} exposures, and the limit is {MAX_EXPOSURES:,}. Group "
+            "them with bins= in exposure(), or use fewer subsets."
+        )
+    for exposure in itertools.product(*levels):
+        coefficient = np.full(stratum.compositions.shape[1], float(factor))
+        for table, level in zip(tables, exposure, strict=True):
+            coefficient *= table[level]
+        if coefficient.max() > _NEGLIGIBLE:
+            yield Cell(z, exposure), coefficient

@@ -1,0 +1,205 @@
+"""Both models fitted to a sample: all that is needed to score any effect."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from pyhetint._grouping import count_distinct
+from pyhetint._types import Bools, Floats, Ints, Note
+from pyhetint.errors import SupportError
+from pyhetint.nuisance.protocols import (
+    OutcomeFit,
+    OutcomeModel,
+    PropensityFit,
+    PropensityModel,
+    Task,
+)
+from pyhetint.nuisance.regression import RegressionModel
+from pyhetint.nuisance.strata import Cell, Stratum, split_strata
+from pyhetint.nuisance.tuning import choose_design, outcome_loss, propensity_loss
+from pyhetint.sample.arrays import Sample
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of an estimator. ``propensity`` is ``None`` for ``"ols"``."""
+
+    estimator: str
+    propensity: PropensityModel | None
+    outcome: OutcomeModel
+    average: str = "cluster"
+    separate: bool = False
+    normalize: bool = True
+    trim: float | None = None
+    min_clusters: int = 5
+    folds: int = 5
+    seed: int = 0
+    n_jobs: int = 1
+    progress: bool | str = False
+
+
+@dataclass(frozen=True, eq=False)
+class FittedStratum:
+    """A stratum with its two models.
+
+    Attributes
+    ----------
+    group
+        Each unit's error group: its cluster, unless errors are clustered more coarsely.
+    start
+        Where its units begin when all strata are laid end to end.
+    """
+
+    stratum: Stratum
+    propensity: PropensityFit | None
+    outcome: OutcomeFit
+    group: Ints
+    start: int
+    trim: float | None
+
+    @cached_property
+    def position(self) -> Ints:
+        """Each unit's row in the caller's frame."""
+        return self.stratum.sample.position[self.stratum.rows]
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """One over each unit's trimmed propensity; zero for an estimator without weights."""
+        if self.propensity is None:
+            return np.zeros(len(self.stratum))
+        return 1 / np.maximum(self.propensity.observed, self.trim or 0.0)
+
+    @cached_property
+    def trimmed(self) -> Bools:
+        if self.propensity is None or self.trim is None:
+            return np.zeros(len(self.stratum), dtype=bool)
+        return self.propensity.observed < self.trim
+
+    @cached_property
+    def residuals(self) -> Floats | None:
+        """The outcome model's residuals, corrected for leverage, if it has such a correction."""
+        return self.outcome.residuals(self.group)
+
+    @cached_property
+    def support(self) -> dict[Cell, int]:
+        """The number of error groups in each observed cell."""
+        return {cell: count_distinct(self.group[span]) for cell, span in self.stratum.cells.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The fitted strata of a sample.
+
+    Attributes
+    ----------
+    groups
+        Each cluster's error group, coded without gaps.
+    outcome_task, propensity_task
+        What each model was fitted to, with the design that it used.
+    """
+
+    settings: Settings
+    strata: tuple[FittedStratum, ...]
+    groups: Ints
+    outcome_task: Task
+    propensity_task: Task
+    notes: tuple[Note, ...]
+
+    @property
+    def sample(self) -> Sample:
+        return self.outcome_task.sample
+
+    @cached_property
+    def unit_group(self) -> Ints:
+        """The error group of every averaged unit, with the strata end to end."""
+        return np.concatenate([fitted.group for fitted in self.strata])
+
+    @cached_property
+    def n_groups(self) -> int:
+        """The length of an influence vector."""
+        return int(self.groups.max()) + 1
+
+    @cached_property
+    def n_averaged_groups(self) -> int:
+        return int(np.count_nonzero(np.bincount(self.unit_group)))
+
+    @property
+    def recipe(self) -> Recipe:
+        sample = replace(
+            self.sample,
+            outcome_designs=(self.outcome_task.design,),
+            propensity_designs=(self.propensity_task.design,),
+        )
+        return Recipe(sample, replace(self.settings, n_jobs=1, progress=False), self.groups)
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How to repeat a fit on other clusters, keeping the terms that it chose."""
+
+    sample: Sample
+    settings: Settings
+    groups: Ints
+
+    def fit(self, groups: Ints) -> Fit:
+        """Fit to the given error groups, repeats allowed."""
+        copies = np.bincount(groups, minlength=self.groups.max() + 1)[self.groups]
+        clusters = np.repeat(np.arange(len(self.groups)), copies)
+        sample = self.sample.take(clusters)
+        if not sample.averaged.any():
+            raise SupportError("These clusters have no unit to average.")
+        return fit_models(sample, self.settings, self.groups[clusters])
+
+
+def fit_models(sample: Sample, settings: Settings, groups: Ints | None = None) -> Fit:
+    """Fit the propensity and the outcome model; ``groups`` gives each cluster's error group."""
+    strata = split_strata(sample, settings.separate)
+    task = Task(
+        sample,
+        strata,
+        sample.outcome_designs[0],
+        settings.min_clusters,
+        settings.folds,
+        settings.seed,
+        settings.n_jobs,
+        settings.progress,
+    )
+    outcome_task, propensity_task, notes = _choose_terms(task, settings)
+    propensities: list[PropensityFit | None] = [None] * len(strata)
+    if settings.propensity is not None:
+        propensities[:], more = settings.propensity.fit(propensity_task)
+        notes += more
+    outcomes, more = settings.outcome.fit(outcome_task)
+    notes += more
+
+    fitted, start = [], 0
+    for stratum, propensity, outcome in zip(strata, propensities, outcomes, strict=True):
+        group = stratum.cluster if groups is None else groups[stratum.cluster]
+        fitted.append(FittedStratum(stratum, propensity, outcome, group, start, settings.trim))
+        start += len(stratum)
+    if settings.trim is not None:
+        touched = sum(int(each.trimmed.sum()) for each in fitted)
+        text = f"trim={settings.trim:g} raised the propensity of {touched:,} of {start:,} units"
+        notes.append(Note(f"{text} to that threshold."))
+    groups = np.arange(sample.n_clusters) if groups is None else groups
+    unique_notes = tuple(dict.fromkeys(notes))
+    return Fit(settings, tuple(fitted), groups, outcome_task, propensity_task, unique_notes)
+
+
+def _choose_terms(task: Task, settings: Settings) -> tuple[Task, Task, list[Note]]:
+    sample, notes = task.sample, []
+    outcome_task, propensity_task = task, replace(task, design=sample.propensity_designs[0])
+    if settings.estimator != "ipw":
+        model = settings.outcome
+        loss = partial(
+            outcome_loss, model if isinstance(model, RegressionModel) else RegressionModel()
+        )
+        outcome_task, notes = choose_design(task, sample.outcome_designs, loss, "outcome")
+    if settings.propensity is not None:
+        designs = sample.propensity_designs
+        propensity_task, more = choose_design(task, designs, propensity_loss, "propensity")
+        notes += more
+    return outcome_task, propensity_task, notes

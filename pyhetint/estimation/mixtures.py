@@ -1,0 +1,189 @@
+"""Effects that mix many cells: allocations, and kernel-smoothed effects at a share."""
+
+from __future__ import annotations
+
+import itertools
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyhetint._grouping import count_distinct
+from pyhetint._types import Floats, Note
+from pyhetint.errors import PyhetintError, check_fraction
+from pyhetint.estimation.cells import axes_of, per_subset
+from pyhetint.estimation.components import Allocated, Component, Smoothed, by_unit
+from pyhetint.estimation.plan import Estimand, Exposure, Plan, Term, make_label
+from pyhetint.estimation.population import Part, Population, Scope, parts_of
+from pyhetint.estimation.support import Support
+from pyhetint.sample.levels import distinct_numbers
+
+# An allocation is skipped when this share of its weight falls on cells never seen...
+_MAX_UNSEEN = 0.2
+# ...and warns when this share falls on thin ones.
+_MUCH_THIN = 0.05
+
+
+class _Planner:
+    """Adds effects to a plan, checking each mixture's support once."""
+
+    def __init__(self, support: Support, plan: Plan, max_unseen: float) -> None:
+        self._support, self.plan, self._max_unseen = support, plan, max_unseen
+        self._checked: dict[Component, tuple[int, float] | str] = {}
+        self.thin: dict[str, float] = {}
+
+    def add(self, term: Term, *components: Component) -> None:
+        """The first component less the second, if there is one."""
+        checks = []
+        for component in components:
+            if component not in self._checked:
+                self._checked[component] = self._check(component)
+            check = self._checked[component]
+            if isinstance(check, str):
+                self.plan.skipped.append((term, check))
+                return
+            checks.append(check)
+        form = dict(zip(components, (1.0, -1.0), strict=False))
+        self.plan.estimands.append(Estimand(term, (form,), min(count for count, _ in checks)))
+        self.thin[term.label] = max(share for _, share in checks)
+
+    def _check(self, component: Component) -> tuple[int, float] | str:
+        """The error groups in the thinner arm and the share of thin cells, or why it must go."""
+        fit = self._support.fit
+        least, thin, unseen = fit.settings.min_clusters, 0.0, 0.0
+        groups: dict[int, list[Any]] = {}
+        for part in parts_of(fit, component.population):
+            fitted, stratum = part.fitted, part.fitted.stratum
+            masses = stratum.kind_totals(part.target)
+            for cell, mix in component.rule.pieces(stratum):
+                if cell.z not in {seen.z for seen in (min(stratum.cells), max(stratum.cells))}:
+                    return f"no unit is {'treated' if cell.z else 'untreated'}{stratum.where}"
+                span = stratum.span(cell)
+                seen = fitted.group[span][part.reach[span] * mix[stratum.kind[span]] > 0]
+                groups.setdefault(cell.z, []).append(seen)
+                mass = float(mix @ masses)
+                ruled_out = _ruled_out(part, cell, mix) if len(seen) else mass
+                unseen += ruled_out
+                thin += mass if count_distinct(seen) < least else ruled_out
+        count = min((count_distinct(np.concatenate(arm)) for arm in groups.values()), default=0)
+        if count < least:
+            return f"{count} clusters near it, fewer than {least}"
+        if unseen > self._max_unseen:
+            return f"{unseen:.0%} of its weight is on cells never seen, or ruled out by the design"
+        return count, thin
+
+
+def _ruled_out(part: Part, cell: Any, mix: Floats) -> float:
+    """The weight on a cell among the units that a known design never puts there."""
+    allowed = part.fitted.propensity and part.fitted.propensity.allows(cell)
+    if allowed is None:
+        return 0.0
+    return float((part.target * by_unit(part.fitted.stratum, mix)) @ ~allowed)
+
+
+def read_points(names: Sequence[str], given: object, option: str) -> list[tuple[float, ...]]:
+    """One or several points, each a probability for all subsets or one per subset."""
+    many = isinstance(given, Sequence | np.ndarray) or hasattr(given, "to_list")
+    listed: Any = given if many and not isinstance(given, str) else [given]
+    points = list(dict.fromkeys(per_subset(names, each, option) for each in listed))
+    if not points or not all(0 <= value <= 1 for point in points for value in point):
+        raise PyhetintError(f"{option}={given!r} must hold one or more numbers from 0 to 1.")
+    return points
+
+
+def _spell(points: list[tuple[float, ...]]) -> dict[float, str]:
+    values = sorted({value for point in points for value in point})
+    return dict(zip(values, distinct_numbers(np.array(values), 6), strict=True))
+
+
+def plan_allocation(
+    support: Support,
+    alphas: object,
+    baseline: object,
+    scopes: Sequence[Scope],
+    by_subset: bool,
+) -> Plan:
+    """Means and effects under each allocation, and between them or against a ``baseline``."""
+    names = support.fit.sample.subset_names
+    points = read_points(names, alphas, "alphas")
+    seconds = points if baseline is None else read_points(names, [baseline], "baseline")
+    points = list(dict.fromkeys([*points, *seconds]))
+    pairs = [(first, second) for first in points for second in seconds if first != second]
+    spelled = _spell(points)
+    planner = _Planner(support, Plan("allocation", names), _MAX_UNSEEN)
+
+    blocks = [[subset] for subset in support.subsets] if by_subset else [support.subsets]
+    for subsets, scope in itertools.product(blocks, scopes):
+        population = support.population(subsets, (), scope)
+        who = (names[subsets[0]] or None if by_subset else None), scope.name
+        effects: list[tuple[str, int | None, list[Allocated]]] = []
+        effects += [("mean", z, [Allocated(z, a)]) for z in (0, 1, None) for a in points]
+        effects += [("direct", None, [Allocated(1, a), Allocated(0, a)]) for a in points]
+        for effect, z, other in (("indirect", 0, 0), ("total", 1, 0), ("overall", None, None)):
+            effects += [(effect, None, [Allocated(z, a), Allocated(other, b)]) for a, b in pairs]
+        for effect, z, rules in effects if population.subsets else ():
+            shown = [_collapse(point) for point in dict.fromkeys(rule.alphas for rule in rules)]
+            inside = ["/".join(spelled[value] for value in point) for point in shown]
+            term = Term(make_label(effect, z, who, inside), effect, *who, z, shown[0])
+            term = replace(term, baseline=shown[1]) if len(shown) > 1 else term
+            planner.add(term, *(Component(population, rule) for rule in rules))
+
+    label, share = max(planner.thin.items(), key=lambda item: item[1], default=("", 0.0))
+    if share >= 5e-4:
+        text = (
+            f"Up to {share:.1%} of the weight, for {label}, is on cells without support, which "
+            "are estimated jointly and by extrapolation. Allocations nearer the observed "
+            "treatment rate, or bins=, lower that share."
+        )
+        planner.plan.notes.append(Note(text, serious=share > _MUCH_THIN))
+    return planner.plan
+
+
+def _collapse(point: tuple[float, ...]) -> Exposure:
+    return point[:1] if len(set(point)) == 1 else point
+
+
+def plan_smoothed(support: Support, at: object, bandwidth: object, scopes: Sequence[Scope]) -> Plan:
+    """The ADE at each target share, and the ASEs against the first."""
+    sample = support.fit.sample
+    if sample.exposure_map.measure != "share" or sample.exposure_map.binned:
+        raise PyhetintError('Smoothing needs measure="share" in exposure(), without bins=.')
+    check_fraction("bandwidth", bandwidth)
+    assert isinstance(bandwidth, numbers.Real)
+    width, points = float(bandwidth), read_points(axes_of(sample), at, "at")
+    spelled = _spell(points)
+    planner = _Planner(support, Plan("smoothed", axes_of(sample)), max_unseen=np.inf)
+    planner.plan.notes.append(Note(f"Shares within {width:g} of each target are kernel-weighted."))
+
+    effects = [
+        ("ADE", None, Smoothed(1, point, width), Smoothed(0, point, width)) for point in points
+    ]
+    spillovers = [
+        ("ASE", z, Smoothed(z, point, width), Smoothed(z, points[0], width))
+        for z in (0, 1)
+        for point in points[1:]
+    ]
+    for subset, scope in itertools.product(support.subsets, scopes):
+        who = sample.subset_names[subset] or None, scope.name
+        for effect, z, first, second in [*effects, *spillovers]:
+            population = _within_reach(support, subset, scope, (first, second))
+            if population.members.any():
+                label = make_label(effect, z, who, [spelled[value] for value in first.at])
+                term = Term(label, effect, *who, z, first.at, None if z is None else second.at)
+                planner.add(term, Component(population, first), Component(population, second))
+    return planner.plan
+
+
+def _within_reach(
+    support: Support, subset: int, scope: Scope, rules: Sequence[Smoothed]
+) -> Population:
+    """The units of a subset that could have a share within every rule's window."""
+    units = {}
+    for fitted in support.fit.strata:
+        if fitted.stratum.subset == subset:
+            tables = [table for rule in rules for table in rule.tables(fitted.stratum)]
+            kinds = np.all([table.any(axis=0) for table in tables], axis=0)
+            units[fitted] = kinds[fitted.stratum.kind] & scope.covers(fitted)
+    return Population.of(support.fit, units, scope.treated)

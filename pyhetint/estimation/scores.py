@@ -1,0 +1,249 @@
+"""The one scoring routine: a component's estimate, influence values and outcome loadings.
+
+With target weights t, inverse-propensity weights w and predictions mu, a mean is
+``sum t mu + sum w (y - mu)``. It is linear in the outcomes, with *loadings* a: w, plus the pull of
+each outcome on the predictions. A cluster's influence is ``sum t (mu - mean) + a e`` over its
+units, with residuals e corrected for leverage.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyhetint._grouping import compress, count_distinct
+from pyhetint._types import Bools, Floats, Ints
+from pyhetint.estimation.components import At, Component, Rule, by_unit
+from pyhetint.estimation.fit import Fit
+from pyhetint.estimation.population import Part, Population, parts_of
+from pyhetint.nuisance.strata import Cell
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# Overlap is poor when weighting leaves this share of a cell's effective sample, or when the
+# weights stand for this share of the population.
+_POOR = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Scored components; one without data has the value NaN.
+
+    Attributes
+    ----------
+    influence
+        Components by error groups, scaled so that its cross-product is the covariance.
+    loadings
+        Components by averaged units.
+    poor_overlap
+        Whether a few units, or units unlike the population, carry the component.
+    """
+
+    values: Floats
+    influence: Floats
+    loadings: csr_array
+    poor_overlap: Bools
+
+
+@dataclass
+class _Pool:
+    """Cells whose weights are normalised together: one with support, or an arm's thin ones."""
+
+    coefficient: Floats
+    mass: float = 0.0
+    spans: list[slice] = field(default_factory=list)
+
+    @property
+    def units(self) -> slice | Ints:
+        return self.spans[0] if len(self.spans) == 1 else np.r_[tuple(self.spans)]
+
+
+class _Scorer:
+    """One rule on one part of a population.
+
+    Attributes
+    ----------
+    level
+        Each unit's predicted mix of cell means.
+    weights, errors, loadings
+        w, the raw residuals and a, for every unit of the stratum; zero outside ``hull``.
+    """
+
+    def __init__(self, fit: Fit, part: Part, rule: Rule, plain: bool) -> None:
+        self._fit, self.part, self._plain = fit, part, plain
+        fitted, stratum = part.fitted, part.fitted.stratum
+        self._fixed = plain or fitted.residuals is None
+        self.level = rule.known(fitted)
+        self.weights, self.errors, self.loadings = np.zeros((3, len(stratum)))
+        self.hull = slice(len(stratum), 0)
+
+        pieces = list(rule.pieces(stratum))
+        self._pools = self._weigh(pieces, single=isinstance(rule, At))
+        self.poor_overlap = isinstance(rule, At) and self._overlap_is_poor()
+        arms = {cell.z for cell in stratum.cells}
+        if any(cell.z not in arms for cell, _ in pieces) or (
+            isinstance(rule, At) and not part.reach[stratum.span(rule.cell)].any()
+        ):
+            self.level[:] = np.nan
+            return
+        for pool in self._pools if fit.settings.normalize else ():
+            self.weights[pool.units] *= pool.mass / self.weights[pool.units].sum()
+        for cell, mix in pieces:
+            self._predict(cell, by_unit(stratum, mix))
+        self.loadings[self.hull] += self.weights[self.hull]
+        if self._fixed and fit.settings.normalize:
+            self._centre()
+
+    def _weigh(self, pieces: list[tuple[Cell, Floats]], single: bool) -> list[_Pool]:
+        fitted, target, reach = self.part
+        stratum, least = fitted.stratum, self._fit.settings.min_clusters
+        masses = stratum.kind_totals(target)
+        pools: dict[Cell | int, _Pool] = {}
+        for cell, mix in pieces:
+            span = stratum.span(cell)
+            weights = self.weights[span] = (
+                reach[span] * fitted.inverse[span] * mix[stratum.kind[span]]
+            )
+            alone = single or count_distinct(fitted.group[span][weights > 0]) >= least
+            pool = pools.setdefault(cell if alone else cell.z, _Pool(np.zeros_like(mix)))
+            pool.coefficient += mix
+            pool.mass += float(mix @ masses)
+            if weights.any():
+                pool.spans.append(span)
+        return [pool for pool in pools.values() if pool.spans and pool.mass > 0]
+
+    def _overlap_is_poor(self) -> bool:
+        for pool in self._pools:
+            weights, reach = self.weights[pool.units], self.part.reach[pool.units]
+            kept = effective_size(weights) / effective_size(reach)
+            if kept < _POOR or not _POOR < weights.sum() / pool.mass < 1 / _POOR:
+                return True
+        return False
+
+    def _predict(self, cell: Cell, mix: Floats) -> None:
+        fitted = self.part.fitted
+        span = fitted.stratum.span(cell)
+        prediction = fitted.outcome.predict(cell)
+        self.errors[span] = fitted.stratum.outcome[span] - prediction[span]
+        self.level += prediction * mix
+        self._cover(span)
+        if not self._fixed:
+            imbalance = self.part.target * mix
+            imbalance[span] -= self.weights[span]
+            span, loadings = fitted.outcome.loadings(cell, imbalance)
+            self.loadings[span] += loadings
+            self._cover(span)
+
+    def _cover(self, span: slice) -> None:
+        if span.stop > span.start:
+            self.hull = slice(min(self.hull.start, span.start), max(self.hull.stop, span.stop))
+
+    def _centre(self) -> None:
+        """Move each pool's mean residual into the predictions, as normalising weights does."""
+        stratum = self.part.fitted.stratum
+        shifts = np.zeros(stratum.compositions.shape[1])
+        for pool in self._pools:
+            shift = self.weights[pool.units] @ self.errors[pool.units] / pool.mass
+            shifts += shift * pool.coefficient
+            self.errors[pool.units] -= shift
+        self.level += by_unit(stratum, shifts)
+
+    def influence(self, centre: float) -> Floats:
+        fitted, hull = self.part.fitted, self.hull
+        by_row = self.level - centre
+        by_row *= self.part.target
+        by_row[hull] += self.loadings[hull] * self._residuals()[hull]
+        influence = np.bincount(fitted.group, by_row, self._fit.n_groups)
+        if self._fit.settings.estimator == "ipw" and not self._plain:
+            influence += self._propensity_influence()
+        return influence
+
+    def _residuals(self) -> Floats:
+        fitted = self.part.fitted
+        if not self._fixed and fitted.residuals is not None:
+            return fitted.residuals
+        if self._plain or not self._fit.settings.normalize:
+            return self.errors
+        residuals = self.errors.copy()
+        for pool in self._pools:
+            # In a weighted mean, a group's leverage is its share of the weight.
+            group, _ = compress(fitted.group[pool.units])
+            leverage = np.bincount(group, self.weights[pool.units])[group] / pool.mass
+            residuals[pool.units] /= np.sqrt(np.maximum(1 - leverage, 1e-12))
+        return residuals
+
+    def _propensity_influence(self) -> Floats | float:
+        fitted, target, reach = self.part
+        terms = self.weights * self.errors
+        by_treated = None if reach is target else terms
+        propensity = fitted.propensity
+        by_cluster = propensity and propensity.influence(-terms * ~fitted.trimmed, by_treated)
+        if by_cluster is None:
+            return 0.0
+        return np.bincount(self._fit.groups, by_cluster, self._fit.n_groups)
+
+
+def effective_size(weights: Floats) -> float:
+    """Kish's effective number of units."""
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / (scaled @ scaled))
+
+
+def with_parts(fit: Fit, components: Sequence[Component]) -> Iterator[tuple[int, Rule, list[Part]]]:
+    """Each component's position, rule and weights, working out every population only once."""
+    positions: dict[Population, list[int]] = defaultdict(list)
+    for position, component in enumerate(components):
+        positions[component.population].append(position)
+    for population, sharing in positions.items():
+        parts = parts_of(fit, population)
+        for position in sharing:
+            yield position, components[position].rule, parts
+
+
+def _value(scorers: list[_Scorer]) -> tuple[float, float]:
+    """The estimate, and the part of it that is predicted."""
+    predicted = sum(float(each.part.target @ each.level) for each in scorers)
+    correction = sum(float(each.weights[each.hull] @ each.errors[each.hull]) for each in scorers)
+    return (predicted + correction if scorers else np.nan), predicted
+
+
+def estimate(fit: Fit, components: Sequence[Component]) -> Floats:
+    """The components' values alone."""
+    values = np.empty(len(components))
+    for position, rule, parts in with_parts(fit, components):
+        values[position], _ = _value([_Scorer(fit, part, rule, plain=True) for part in parts])
+    return values
+
+
+def score(fit: Fit, components: Sequence[Component], plain: bool = False) -> Scores:
+    """Score components. ``plain`` gives the paper's scores, which hold both models fixed."""
+    from scipy.sparse import csr_array
+
+    values, poor = np.empty(len(components)), np.zeros(len(components), dtype=bool)
+    influence = np.zeros((len(components), fit.n_groups))
+    pieces: list[list[tuple[int, Floats]]] = [[] for _ in components]
+    for position, rule, parts in with_parts(fit, components):
+        scorers = [_Scorer(fit, part, rule, plain) for part in parts]
+        values[position], predicted = _value(scorers)
+        for each in scorers if np.isfinite(values[position]) else ():
+            centre = predicted if fit.settings.normalize else values[position]
+            influence[position] += each.influence(centre)
+            poor[position] |= each.poor_overlap
+            start = each.part.fitted.start + each.hull.start
+            pieces[position].append((start, each.loadings[each.hull].copy()))
+
+    flat = [(0, np.empty(0)), *(piece for line in pieces for piece in line)]
+    loadings = csr_array(
+        (
+            np.concatenate([values for _, values in flat]),
+            np.concatenate([np.arange(start, start + len(values)) for start, values in flat]),
+            np.cumsum([0, *(sum(len(values) for _, values in line) for line in pieces)]),
+        ),
+        shape=(len(components), len(fit.unit_group)),
+    )
+    return Scores(values, influence, loadings, poor)

@@ -1,0 +1,162 @@
+"""Which units can be compared across given cells, and whether the data can carry the comparison."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhetint._grouping import count_distinct
+from pyhetint._types import Bools
+from pyhetint.estimation.components import MAX_EXPOSURES, At, Component, Form
+from pyhetint.estimation.fit import Fit, FittedStratum
+from pyhetint.estimation.population import Population, Scope, parts_of
+from pyhetint.nuisance.strata import Cell, name_cell
+
+# Per stratum: the kinds of composition that qualify, and the units that a known design allows.
+_Eligible = dict[FittedStratum, tuple[Bools, Bools | None]]
+
+
+class Comparison(NamedTuple):
+    """Cells that can be compared on one population."""
+
+    population: Population
+    n_clusters: int
+    omitted: float
+
+    def form(self, *terms: tuple[float, Cell]) -> Form:
+        return {Component(self.population, At(cell)): sign for sign, cell in terms}
+
+
+class Support:
+    """Answers for one fit. Equal populations are one object, so their means are scored once."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+        self._strata: dict[int, list[FittedStratum]] = {}
+        for fitted in fit.strata:
+            self._strata.setdefault(fitted.stratum.subset, []).append(fitted)
+        self._populations: dict[Hashable, Population] = {}
+        self._kinds: dict[tuple[FittedStratum, Scope], Bools] = {}
+        self._counts: dict[tuple[FittedStratum, Population, Cell], tuple[int, bool]] = {}
+
+    @property
+    def subsets(self) -> list[int]:
+        """The subsets that have averaged units."""
+        return list(self._strata)
+
+    def exposures(self, subset: int) -> tuple[list[tuple[int, ...]], bool]:
+        """The exposures to consider for a subset, and whether they include all possible ones."""
+        strata = [fitted.stratum for fitted in self._strata[subset]]
+        levels = [
+            np.flatnonzero(np.hstack(tables).any(axis=1)).tolist()
+            for tables in zip(*(stratum.reachable for stratum in strata), strict=True)
+        ]
+        if math.prod(map(len, levels)) <= MAX_EXPOSURES:
+            return list(itertools.product(*levels)), True
+        return sorted({cell.exposure for stratum in strata for cell in stratum.cells}), False
+
+    def clusters(self, subset: int, cell: Cell) -> int:
+        """The error groups observed in a cell."""
+        return sum(fitted.support.get(cell, 0) for fitted in self._strata[subset])
+
+    def population(self, subsets: Iterable[int], cells: Sequence[Cell], scope: Scope) -> Population:
+        """The units of these subsets that could be in every one of the cells."""
+        return self._population(self._eligible(subsets, cells, scope), scope)
+
+    def compare(self, subset: int, cells: Sequence[Cell], scope: Scope) -> Comparison | str | None:
+        """The comparison; or why it lacks support; or ``None`` if no unit could be in all cells."""
+        eligible = self._eligible([subset], cells, scope)
+        if not eligible:
+            return None
+        least = self.fit.settings.min_clusters
+        thinnest = min(cells, key=lambda cell: self.clusters(subset, cell))
+        if self.clusters(subset, thinnest) < least:
+            return self._too_few(self.clusters(subset, thinnest), thinnest)
+
+        whole = self._population(eligible, scope)
+        counts = {f: [self._count(f, whole, cell) for cell in cells] for f in eligible}
+        fewest = {fitted: min(n for n, _ in found) for fitted, found in counts.items()}
+        kept = [fitted for fitted in eligible if fewest[fitted] >= least]
+        if not kept:
+            best = max(fewest, key=fewest.__getitem__)
+            thinnest = cells[[n for n, _ in counts[best]].index(fewest[best])]
+            return f"{self._too_few(fewest[best], thinnest)} among comparable units"
+        if all(constant for fitted in kept for _, constant in counts[fitted]):
+            return "the outcome does not vary within its cells"
+        population = self._population({fitted: eligible[fitted] for fitted in kept}, scope)
+        if scope.treated and (treated := self.arm_clusters(population, 1)) < least:
+            return f"{treated} clusters with a treated unit, fewer than {least}"
+        omitted = 0.0
+        if population is not whole:
+            omitted = sum(p.target.sum() for p in parts_of(self.fit, whole) if p.fitted not in kept)
+        n_clusters = min(sum(counts[f][i][0] for f in kept) for i in range(len(cells)))
+        return Comparison(population, n_clusters, float(omitted))
+
+    def carries(self, component: Component) -> bool:
+        """Whether a cell's mean, planned on a larger sample, has support in this one."""
+        population, rule = component
+        assert isinstance(rule, At)
+        parts = parts_of(self.fit, population)
+        counts = [self._count(part.fitted, population, rule.cell)[0] for part in parts]
+        return min(counts, default=0) >= self.fit.settings.min_clusters
+
+    def arm_clusters(self, population: Population, z: int) -> int:
+        """The error groups in which the population has a unit with own treatment ``z``."""
+        groups = [np.empty(0, dtype=np.intp)]
+        for subset in population.subsets:
+            for fitted in self._strata[subset]:
+                arm = fitted.stratum.arm(z)
+                groups.append(fitted.group[arm][population.members[fitted.position[arm]]])
+        return count_distinct(np.concatenate(groups))
+
+    def _too_few(self, count: int, cell: Cell) -> str:
+        where, least = name_cell(self.fit.sample, cell), self.fit.settings.min_clusters
+        if not count:
+            return f"no unit {where}"
+        return f"{count} cluster{'s' * (count > 1)} {where}, fewer than {least}"
+
+    def _eligible(self, subsets: Iterable[int], cells: Sequence[Cell], scope: Scope) -> _Eligible:
+        eligible: _Eligible = {}
+        for fitted in (each for subset in subsets for each in self._strata[subset]):
+            stratum = fitted.stratum
+            if (fitted, scope) not in self._kinds:
+                self._kinds[fitted, scope] = stratum.kind_totals(scope.covers(fitted) * 1.0) > 0
+            kinds, allowed = self._kinds[fitted, scope], None
+            for cell in cells:
+                kinds = kinds & stratum.possible(cell)
+            if not kinds.any():
+                continue
+            masks = [fitted.propensity.allows(cell) for cell in cells if fitted.propensity]
+            if limits := [mask for mask in masks if mask is not None]:
+                allowed = np.all([*limits, kinds[stratum.kind], scope.covers(fitted)], axis=0)
+            if allowed is None or allowed.any():
+                eligible[fitted] = kinds, allowed
+        return eligible
+
+    def _population(self, eligible: _Eligible, scope: Scope) -> Population:
+        key: tuple[Hashable, ...] = (scope,)
+        for fitted, (kinds, allowed) in eligible.items():
+            key += fitted.start, kinds.tobytes(), allowed is None or np.packbits(allowed).tobytes()
+        if key not in self._populations:
+            units = {
+                fitted: kinds[fitted.stratum.kind] & scope.covers(fitted) if mask is None else mask
+                for fitted, (kinds, mask) in eligible.items()
+            }
+            self._populations[key] = Population.of(self.fit, units, scope.treated)
+        return self._populations[key]
+
+    def _count(self, fitted: FittedStratum, population: Population, cell: Cell) -> tuple[int, bool]:
+        """The population's error groups in a cell, and whether its outcome is constant there."""
+        if (fitted, population, cell) not in self._counts:
+            span = fitted.stratum.span(cell)
+            inside = population.members[fitted.position[span]]
+            group, outcome = fitted.group[span], fitted.stratum.outcome[span]
+            if not inside.all():
+                group, outcome = group[inside], outcome[inside]
+            constant = bool((outcome == outcome[:1]).all())
+            self._counts[fitted, population, cell] = count_distinct(group), constant
+        return self._counts[fitted, population, cell]

@@ -1,0 +1,1 @@
+"""Covariance estimators, intervals and hypotheses."""

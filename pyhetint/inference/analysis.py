@@ -1,0 +1,159 @@
+"""Carrying out plans and tests on one fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyhetint._types import Floats, Note
+from pyhetint.errors import SupportError, check_choice
+from pyhetint.estimation.components import Component, combine
+from pyhetint.estimation.fit import Fit
+from pyhetint.estimation.nulls import Null
+from pyhetint.estimation.plan import Estimand, Plan, Term
+from pyhetint.estimation.support import Support
+from pyhetint.inference.basis import Basis
+from pyhetint.inference.covariance import Variance, estimate_basis
+from pyhetint.inference.joint import JointTest, Restrictions
+from pyhetint.inference.split import split_test
+
+# Leaving out more than this share of an effect's weight is worth a warning.
+_MUCH_OMITTED = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Estimated effects: each has a value, and a row of ``contrasts`` for its uncertainty."""
+
+    kind: str
+    axes: tuple[str, ...]
+    estimands: tuple[Estimand, ...]
+    values: Floats
+    contrasts: Floats
+    covariance: Floats
+    basis: Basis
+    skipped: tuple[tuple[Term, str], ...]
+    notes: tuple[Note, ...]
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(estimand.term.label for estimand in self.estimands)
+
+    @cached_property
+    def errors(self) -> Floats:
+        return np.sqrt(self.covariance.diagonal())
+
+    @cached_property
+    def degrees(self) -> Floats:
+        return self.basis.degrees(self.contrasts)
+
+
+class Analysis:
+    """A fit and a variance estimator. It keeps its first and latest bases for reuse."""
+
+    def __init__(self, fit: Fit, variance: Variance) -> None:
+        self.fit, self.variance, self.support = fit, variance, Support(fit)
+        self._bases: list[Basis] = []
+
+    def estimate(self, plan: Plan) -> Table:
+        """Estimate a plan's effects. One that turns out to have no sampling error is skipped."""
+        _need_effects(plan.estimands, plan.skipped)
+        basis = self._basis(c for estimand in plan.estimands for c in estimand.components())
+        known = dict(zip(basis.components, basis.scores.values.tolist(), strict=True))
+        values, forms = zip(*(each.linearize(known) for each in plan.estimands), strict=True)
+        contrasts = basis.contrasts(forms)
+        covariance = basis.covariance_of(contrasts)
+
+        varies = covariance.diagonal() > 0
+        estimands = [each for each, keep in zip(plan.estimands, varies, strict=True) if keep]
+        reason = "it has no sampling error: the outcome or the model fixes it exactly"
+        fixed = [(plan.estimands[k].term, reason) for k in np.flatnonzero(~varies)]
+        _need_effects(estimands, [*fixed, *plan.skipped])
+        _need_distinct_labels(estimands)
+        contrasts = contrasts[varies]
+        notes = [*plan.notes, *basis.notes, *_notes(estimands, contrasts, basis)]
+        return Table(
+            plan.kind,
+            plan.axes,
+            tuple(estimands),
+            np.array(values)[varies],
+            contrasts,
+            covariance[np.ix_(varies, varies)],
+            basis,
+            (*plan.skipped, *fixed),
+            tuple(notes),
+        )
+
+    def test(self, null: Null, method: str, seed: int) -> JointTest:
+        check_choice("method", method, ("wald", "bonferroni", "split"))
+        if not null.equalities:
+            raise SupportError(f"No cells with support bear on whether {_clause(null.text)}.")
+        if method == "split":
+            return split_test(self.fit, self.variance, null, seed)
+        forms = [combine((1.0, left), (-1.0, right)) for left, right in null.equalities]
+        basis = self._basis(component for form in forms for component in form)
+        contrasts = basis.contrasts(forms)
+        restrictions = Restrictions(null.text, basis, contrasts, contrasts @ basis.scores.values)
+        return restrictions.wald() if method == "wald" else restrictions.bonferroni()
+
+    def _basis(self, components: Iterable[Component]) -> Basis:
+        wanted = dict.fromkeys(components)
+        for basis in self._bases:
+            if wanted.keys() <= basis.components.keys():
+                return basis
+        self._bases[1:] = [estimate_basis(self.fit, self.variance, list(wanted))]
+        return self._bases[-1]
+
+
+def _clause(null: str) -> str:
+    return f"there is {null}" if null.startswith("no ") else null
+
+
+def _need_effects(estimands: Sequence[Estimand], skipped: Sequence[tuple[Term, str]]) -> None:
+    if estimands:
+        return
+    if not skipped:
+        raise SupportError("No such effect is possible: no averaged unit could be in its cells.")
+    reasons = "; ".join(f"{term.label}: {reason}" for term, reason in skipped[:3])
+    more = f"; and {len(skipped) - 3:,} more" if len(skipped) > 3 else ""
+    raise SupportError(
+        f"No effect can be estimated ({reasons}{more}). Where cells are thin, group exposures "
+        'with bins= or measure="any", use fewer subsets, or lower min_clusters.'
+    )
+
+
+def _need_distinct_labels(estimands: Sequence[Estimand]) -> None:
+    seen = set()
+    for label in (estimand.term.label for estimand in estimands):
+        if label in seen:
+            raise SupportError(f"Two effects would be labelled {label}. Rename a subset or group.")
+        seen.add(label)
+
+
+def _notes(estimands: Sequence[Estimand], contrasts: Floats, basis: Basis) -> list[Note]:
+    notes = []
+    if partial := [each for each in estimands if each.omitted > 1e-12]:
+        partial.sort(key=lambda each: -each.omitted)
+        shares = _few([f"{_percent(each.omitted)} in {each.term.label}" for each in partial])
+        text = f"Cells without support were left out. Their share of the weight: {shares}."
+        notes.append(Note(text, serious=partial[0].omitted > _MUCH_OMITTED))
+    # An effect is at risk when such cells hold a real part of its contrast.
+    risk = np.abs(contrasts) @ basis.scores.poor_overlap
+    if poor := [estimands[k].term.label for k in np.flatnonzero(risk > 0.1)]:
+        text = (
+            f"Poor overlap for {_few(poor)}: a few units, or units unlike the rest, carry a cell. "
+            "See diagnostics(), and consider trim=, bins= or a narrower focal=."
+        )
+        notes.append(Note(text, serious=True))
+    return notes
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 5e-4 else "under 0.1%"
+
+
+def _few(items: Sequence[str]) -> str:
+    return ", ".join(items[:4]) + (f" and {len(items) - 4:,} more" if len(items) > 4 else "")

@@ -1,0 +1,126 @@
+"""Estimated components with their covariance, and the degrees of freedom of any contrast."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyhetint._grouping import groups_of, stable_order
+from pyhetint._types import Floats, Ints, Note
+from pyhetint.estimation.components import Component, Form
+from pyhetint.estimation.scores import Scores
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# A contrast whose standard error is this small beside those of its parts has cancelled out.
+_CANCELLED = 1e-7
+# One this small beside the means themselves is rounding error.
+_ROUNDING = 1e-14
+_BLOCK = 1 << 21
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """What contrasts are taken from. A contrast is a row with one entry per component.
+
+    Attributes
+    ----------
+    unit_group, n_groups
+        Each averaged unit's error group, and how many groups have such a unit.
+    links
+        Groups by groups: 1 where a tie joins two of them. ``None`` if none does.
+    fixed_df
+        The degrees of freedom of every contrast, for an estimator that has that convention.
+    """
+
+    components: dict[Component, int]
+    scores: Scores
+    covariance: Floats
+    unit_group: Ints
+    n_groups: int
+    links: csr_array | None = None
+    fixed_df: float | None = None
+    notes: tuple[Note, ...] = ()
+
+    def contrasts(self, forms: Sequence[Form]) -> Floats:
+        rows = np.zeros((len(forms), len(self.components)))
+        for row, form in zip(rows, forms, strict=True):
+            for component, coefficient in form.items():
+                row[self.components[component]] = coefficient
+        return rows
+
+    def covariance_of(self, contrasts: Floats) -> Floats:
+        """The covariance, with exact zeros for a contrast that has no sampling error."""
+        covariance = contrasts @ self.covariance @ contrasts.T
+        floor = _CANCELLED * np.sqrt(np.abs(self.covariance.diagonal()))
+        floor = np.abs(contrasts) @ (floor + _ROUNDING * np.abs(self.scores.values))
+        varies = covariance.diagonal() > floor**2
+        return (covariance + covariance.T) / 2 * np.outer(varies, varies)
+
+    def degrees(self, contrasts: Floats) -> Floats:
+        """Satterthwaite's degrees of freedom for each contrast.
+
+        With v a group's sum of squared loadings, they are ``(sum v)^2 / sum v^2 - 1``.
+        """
+        from scipy.sparse import csr_array
+
+        if self.fixed_df is not None:
+            return np.full(len(contrasts), self.fixed_df)
+        degrees = np.full(len(contrasts), self.n_groups - 1.0)
+        step = max(_BLOCK // len(self.unit_group), 1)
+        for first in range(0, len(contrasts), step):
+            loadings = csr_array(contrasts[first : first + step]) @ self.scores.loadings
+            group, squares, ends = (
+                self.unit_group[loadings.indices],
+                loadings.data**2,
+                loadings.indptr,
+            )
+            for row, (start, end) in enumerate(pairwise(ends), first):
+                v = np.bincount(group[start:end], squares[start:end], self._length)
+                if total := v.sum():
+                    v /= total
+                    degrees[row] = 1 / (v @ v + self._linked(v)) - 1
+        return np.clip(degrees, 1.0, max(self.n_groups - 1.0, 1.0))
+
+    def joint_degrees(self, contrasts: Floats) -> float:
+        """The degrees of freedom of Hotelling's T-squared for independent contrasts.
+
+        The covariance estimate is taken for a Wishart matrix with the same total variance, as
+        in Pustejovsky and Tipton's test. For one contrast this equals `degrees`.
+        """
+        loadings = self.scores.loadings
+        working = contrasts @ (loadings @ loadings.T).toarray() @ contrasts.T
+        scale = np.sqrt(np.maximum(working.diagonal(), 1e-300))
+        values, vectors = np.linalg.eigh(working / np.outer(scale, scale))
+        kept = values > 1e-10
+        whitened = ((vectors[:, kept] / np.sqrt(values[kept])).T / scale @ contrasts).T
+        if not (rank := int(kept.sum())):
+            return self.n_groups - 1.0
+
+        by_unit = loadings.T.tocsr()
+        sizes = np.bincount(self.unit_group, minlength=self._length)
+        order, starts = stable_order(self.unit_group), sizes.cumsum() - sizes
+        traces, squares = np.zeros(self._length), 0.0
+        for size, groups in groups_of(sizes):
+            for some in np.array_split(groups, 1 + len(groups) * size * rank // _BLOCK):
+                units = order[starts[some, None] + np.arange(size)]
+                block = (by_unit[units.ravel()] @ whitened).reshape(len(some), size, rank)
+                block = block if size <= rank else block.transpose(0, 2, 1)
+                gram = block @ block.transpose(0, 2, 1)
+                traces[some] = np.trace(gram, axis1=1, axis2=2)
+                squares += np.vdot(gram, gram)
+        spread = squares + traces @ traces + (1 + 1 / rank) * self._linked(traces)
+        degrees = rank * (rank + 1) / spread - (rank + 1) / 2
+        return float(min(max(degrees, 1.0), self.n_groups - 1))
+
+    @property
+    def _length(self) -> int:
+        return self.scores.influence.shape[1]
+
+    def _linked(self, by_group: Floats) -> float:
+        return 0.0 if self.links is None else float(by_group @ (self.links @ by_group))

@@ -1,0 +1,134 @@
+"""The paper's plug-in and matching variances, which estimate the efficiency bound.
+
+Both add, to the variance between clusters of the predicted effects, each unit's
+``t^2 sigma^2 / p`` in every cell involved. They take errors to be independent within clusters.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhetint._types import Floats
+from pyhetint.errors import PyhetintError
+from pyhetint.estimation.components import Component, by_unit
+from pyhetint.estimation.fit import Fit, FittedStratum
+from pyhetint.estimation.population import Part
+from pyhetint.estimation.scores import with_parts
+from pyhetint.nuisance.nearest import match
+from pyhetint.nuisance.strata import Cell
+
+
+class _Moments(NamedTuple):
+    """Per unit: a cell's conditional mean and variance, and the variance of that mean's noise."""
+
+    mean: Floats
+    variance: Floats
+    noise: Floats | float
+
+
+class _Use(NamedTuple):
+    """One component's call on a cell."""
+
+    position: int
+    part: Part
+    mix: Floats
+
+
+def bound_covariance(
+    fit: Fit, components: Sequence[Component], matches: int | None, unbiased: bool
+) -> Floats:
+    """The plug-in covariance or, given a number of ``matches``, the bias-corrected matching one."""
+    size = len(components)
+    between, mass = np.zeros((2, size, fit.n_groups))
+    uses: dict[FittedStratum, dict[Cell, list[_Use]]] = defaultdict(lambda: defaultdict(list))
+    for position, rule, parts in with_parts(fit, components):
+        for part in parts:
+            mass[position] += _by_group(fit, part, 1.0)
+            between[position] += _by_group(fit, part, rule.known(part.fitted))
+            for cell, mix in rule.pieces(part.fitted.stratum):
+                uses[part.fitted][cell].append(_Use(position, part, mix))
+
+    within = np.zeros((size, size))
+    for fitted, cells in uses.items():
+        stratum = fitted.stratum
+        supported = [c for c in cells if fitted.support.get(c, 0) >= fit.settings.min_clusters]
+        series = _series(fit, fitted, supported) if unbiased else {}
+        for cell, calls in cells.items():
+            matched = matches if cell in supported else None
+            moments = _matched(fit, fitted, cell, matched) if matched else _modelled(fitted, cell)
+            reciprocal = (
+                series[cell] if cell in series else _reciprocal(fitted, cell, cell in supported)
+            )
+            mixes = [by_unit(stratum, call.mix) for call in calls]
+            reach = np.array(
+                [call.part.reach * mix for call, mix in zip(calls, mixes, strict=True)]
+            )
+            target = np.array(
+                [call.part.target * mix for call, mix in zip(calls, mixes, strict=True)]
+            )
+            positions = [call.position for call in calls]
+            block = reach * (moments.variance * reciprocal) @ reach.T
+            within[np.ix_(positions, positions)] += block - target * moments.noise @ target.T
+            for call, mix in zip(calls, mixes, strict=True):
+                between[call.position] += _by_group(fit, call.part, mix * moments.mean)
+    between -= mass * between.sum(axis=1, keepdims=True)
+    return between @ between.T + within
+
+
+def _by_group(fit: Fit, part: Part, values: Floats | float) -> Floats:
+    return np.bincount(part.fitted.group, part.target * values, fit.n_groups)
+
+
+def _modelled(fitted: FittedStratum, cell: Cell) -> _Moments:
+    """The outcome model's mean, and one variance for the cell, weighted as its units count."""
+    stratum, span = fitted.stratum, fitted.stratum.span(cell)
+    mean, variance = fitted.outcome.predict(cell), np.zeros(len(stratum))
+    if span.stop > span.start:
+        errors = stratum.outcome[span] - mean[span]
+        errors = errors if fitted.residuals is None else fitted.residuals[span]
+        variance[:] = np.average(errors**2, weights=fitted.inverse[span] ** 2)
+    return _Moments(mean, variance, 0.0)
+
+
+def _matched(fit: Fit, fitted: FittedStratum, cell: Cell, wanted: int) -> _Moments:
+    stratum, span = fitted.stratum, fitted.stratum.span(cell)
+    matches = match(stratum.terms(fit.outcome_task.design), span, wanted)
+    centre = stratum.outcome[span].mean()
+    outcome = stratum.outcome[span] - centre
+    mean, count = matches.mean(outcome), matches.count
+    variance = np.maximum(matches.mean(outcome**2) - mean**2, 0.0) * count / (count - 1)
+    return _Moments(mean + centre, variance, variance / count)
+
+
+def _reciprocal(fitted: FittedStratum, cell: Cell, supported: bool) -> Floats:
+    """Each unit's 1/p. Where the model cannot tell p, 1/p^2 inside the cell has the same mean."""
+    probability = fitted.propensity.probability(cell) if fitted.propensity and supported else None
+    reciprocal = np.zeros(len(fitted.stratum))
+    if probability is None:
+        span = fitted.stratum.span(cell)
+        reciprocal[span] = fitted.inverse[span] ** 2
+        return reciprocal
+    trimmed = np.maximum(probability, fitted.trim or 0.0)
+    return np.divide(
+        probability / np.maximum(trimmed, 1e-100), trimmed, reciprocal, where=trimmed > 0
+    )
+
+
+def _series(fit: Fit, fitted: FittedStratum, cells: list[Cell]) -> dict[Cell, Floats]:
+    from pyhetint.nuisance.reciprocal import reciprocal_propensities
+
+    pilots = {}
+    for cell in cells:
+        pilot = fitted.propensity.probability(cell) if fitted.propensity else None
+        if pilot is None or fitted.trim is not None:
+            raise PyhetintError(
+                'reciprocal="unbiased" estimates every unit\'s untrimmed propensity, so it cannot '
+                "be combined with KnownPropensity or trim=."
+            )
+        pilots[cell] = pilot
+    terms = fitted.stratum.terms(fit.propensity_task.design)
+    return reciprocal_propensities(fitted.stratum, terms, pilots, fit.settings.seed)

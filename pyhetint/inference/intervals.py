@@ -1,0 +1,45 @@
+"""P-values and critical values from t distributions."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhetint._types import Floats
+from pyhetint.errors import check_fraction
+
+_DRAWS, _BATCHES = 10_000, 10
+
+
+def two_sided(statistic: Floats, df: Floats) -> Floats:
+    from scipy.special import stdtr
+
+    return 2 * stdtr(df, -np.abs(statistic))
+
+
+def critical_values(alpha: float, df: Floats) -> Floats:
+    from scipy.special import stdtrit
+
+    check_fraction("alpha", alpha)
+    return -stdtrit(df, alpha / 2)
+
+
+def pointwise_level(alpha: float, covariance: Floats) -> float:
+    """The level at which each interval must be built for all to hold together at ``alpha``.
+
+    It comes from the largest of correlated normal draws, with a fixed seed so that a band is
+    reproducible, and is kept between the pointwise and the Bonferroni level.
+    """
+    from scipy.special import ndtr
+
+    check_fraction("alpha", alpha)
+    spread = np.sqrt(covariance.diagonal())
+    values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
+    # The symmetric root, unlike the eigenvectors, changes smoothly with the covariance.
+    root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+    generator = np.random.default_rng(0)
+    largest = [
+        np.abs(root @ generator.standard_normal((len(root), _DRAWS))).max(axis=0)
+        for _ in range(_BATCHES)
+    ]
+    level = 2 * ndtr(-np.quantile(largest, 1 - alpha))
+    return float(np.clip(level, alpha / len(root), alpha))

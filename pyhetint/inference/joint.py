@@ -1,0 +1,146 @@
+"""Joint tests of linear restrictions: Wald with a small-sample F, and Bonferroni."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyhetint._types import Bools, Floats
+from pyhetint.errors import SupportError
+from pyhetint.inference.basis import Basis
+from pyhetint.inference.intervals import two_sided
+
+# Eigenvalues of the restrictions' correlation matrix below this mark redundancy.
+_REDUNDANT = 1e-9
+
+
+@dataclass(frozen=True)
+class JointTest:
+    """The result of a joint test. Printing it shows the null hypothesis.
+
+    Attributes
+    ----------
+    null : str
+        The hypothesis, in words or as it was written.
+    statistic : float
+        The F or chi-squared statistic; under Bonferroni's method, the largest absolute t.
+    pvalue : float
+    df_num : int
+        The number of restrictions that are not redundant; under Bonferroni's method, the number
+        of t tests.
+    df_denom : float
+        The denominator's degrees of freedom, or those of the most significant t.
+    distribution : str
+        ``"F"``, ``"chi2"`` or ``"t"``.
+    method : str
+        ``"wald"``, ``"bonferroni"`` or ``"split"``.
+    n_restrictions : int
+        The number of restrictions before redundant ones were reduced.
+    """
+
+    null: str
+    statistic: float
+    pvalue: np.float64
+    df_num: int
+    df_denom: float
+    distribution: str
+    method: str
+    n_restrictions: int
+
+    @property
+    def fvalue(self) -> float:
+        """The F statistic, as statsmodels names it."""
+        if self.distribution != "F":
+            raise AttributeError("Only an F test has an fvalue. Use statistic.")
+        return self.statistic
+
+    def summary(self) -> str:
+        """The null hypothesis and the result, as text."""
+        result = {
+            "F": f"F({self.df_num}, {self.df_denom:.1f})",
+            "chi2": f"chi2({self.df_num})",
+            "t": f"largest of {self.df_num} |t|",
+        }[self.distribution]
+        title = {"wald": "Wald", "bonferroni": "Bonferroni", "split": "Split-sample"}[self.method]
+        lines = [
+            textwrap.fill(f"{title} test of H0: {self.null}", 88, subsequent_indent="  "),
+            f"{result} = {np.squeeze(self.statistic):.3f}, p = {self.pvalue:.4g}",
+        ]
+        if redundant := self.n_restrictions - self.df_num:
+            lines.append(f"Redundant restrictions: {redundant} of {self.n_restrictions}")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+@dataclass(frozen=True, eq=False)
+class Restrictions:
+    """Contrasts of a basis, and how far their estimates are from the hypothesised values."""
+
+    null: str
+    basis: Basis
+    contrasts: Floats
+    gaps: Floats
+
+    def wald(self, covariance: Floats | None = None, use_f: bool = True) -> JointTest:
+        """The Wald test, on as many restrictions as are not redundant."""
+        from scipy.special import chdtrc, fdtrc
+
+        covariance = self.basis.covariance_of(self.contrasts) if covariance is None else covariance
+        varies = self._varying(covariance)
+        spread = np.sqrt(covariance.diagonal()[varies])
+        correlation = covariance[np.ix_(varies, varies)] / np.outer(spread, spread)
+        values, vectors = np.linalg.eigh(correlation)
+        along, kept = vectors.T @ (self.gaps[varies] / spread), values > _REDUNDANT
+        if np.abs(along[~kept]).max(initial=0) > 1e-3 + 1e-6 * np.abs(along).max():
+            raise SupportError(
+                "The restrictions contradict each other, or outnumber what the clusters can "
+                'support. Test fewer, or use method="bonferroni".'
+            )
+        statistic, rank = float(np.sum(along[kept] ** 2 / values[kept])), int(kept.sum())
+        if not use_f:
+            pvalue = chdtrc(rank, statistic)
+            return JointTest(self.null, statistic, pvalue, rank, rank, "chi2", "wald", len(varies))
+
+        df = self.basis.fixed_df
+        if df is None:
+            independent = vectors[:, kept].T / spread @ self.contrasts[varies]
+            degrees = self.basis.joint_degrees(independent)
+            if (df := degrees - rank + 1) < 1:
+                raise SupportError(
+                    f"Too few clusters for {rank} restrictions at once. Test fewer, or use "
+                    'method="bonferroni".'
+                )
+            statistic *= df / degrees
+        statistic /= rank
+        pvalue = fdtrc(rank, df, statistic)
+        return JointTest(self.null, statistic, pvalue, rank, df, "F", "wald", len(varies))
+
+    def bonferroni(self) -> JointTest:
+        """The smallest p-value of the single restrictions, times their number."""
+        covariance = self.basis.covariance_of(self.contrasts)
+        varies = self._varying(covariance)
+        statistics = np.abs(self.gaps[varies]) / np.sqrt(covariance.diagonal()[varies])
+        df = self.basis.degrees(self.contrasts[varies])
+        pvalues, count = two_sided(statistics, df), len(df)
+        best = pvalues.argmin()
+        pvalue = np.minimum(pvalues[best] * count, 1.0)
+        statistic, degrees = float(statistics[best]), float(df[best])
+        return JointTest(
+            self.null, statistic, pvalue, count, degrees, "t", "bonferroni", len(varies)
+        )
+
+    def _varying(self, covariance: Floats) -> Bools:
+        varies = covariance.diagonal() > 0
+        basis = self.basis
+        scale = np.abs(self.contrasts) @ (
+            np.sqrt(np.abs(basis.covariance.diagonal())) + 1e-6 * np.abs(basis.scores.values)
+        )
+        if (np.abs(self.gaps) > 1e-6 * scale)[~varies].any():
+            raise SupportError("A restriction has no sampling error, and fails exactly.")
+        if not varies.any():
+            raise SupportError("The model imposes this hypothesis, so there is nothing to test.")
+        return varies

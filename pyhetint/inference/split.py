@@ -1,0 +1,64 @@
+"""The paper's sample splitting: each side of an equality is estimated on its own half."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyhetint.errors import SupportError
+from pyhetint.estimation.fit import Fit
+from pyhetint.estimation.nulls import Null
+from pyhetint.estimation.scores import Scores
+from pyhetint.estimation.support import Support
+from pyhetint.inference.basis import Basis
+from pyhetint.inference.covariance import Variance, estimate_basis
+from pyhetint.inference.joint import JointTest, Restrictions
+
+
+def split_test(fit: Fit, variance: Variance, null: Null, seed: int) -> JointTest:
+    """The Wald test of the equalities that have support in both halves."""
+    if fit.sample.ties_cross_clusters:
+        raise SupportError('Ties between clusters keep the halves dependent. Use method="wald".')
+    shuffled = np.random.default_rng(seed).permutation(fit.n_groups)
+    halves = [Support(fit.recipe.fit(groups)) for groups in np.array_split(shuffled, 2)]
+    equalities = [
+        sides
+        for sides in null.equalities
+        if all(half.carries(c) for half, side in zip(halves, sides, strict=True) for c in side)
+    ]
+    if not equalities:
+        raise SupportError('Half the clusters are too few for this test. Use method="wald".')
+
+    bases, contrasts = [], []
+    for half, sign, forms in zip(halves, (1, -1), zip(*equalities, strict=True), strict=True):
+        components = list(dict.fromkeys(component for form in forms for component in form))
+        bases.append(estimate_basis(half.fit, variance, components))
+        contrasts.append(sign * bases[-1].contrasts(forms))
+    basis, joined = _side_by_side(*bases), np.hstack(contrasts)
+    text = null.text
+    if lost := len(null.equalities) - len(equalities):
+        text += f" ({lost} of {len(null.equalities)} restrictions lack support in a half)"
+    test = Restrictions(text, basis, joined, joined @ basis.scores.values).wald()
+    return replace(test, method="split")
+
+
+def _side_by_side(first: Basis, second: Basis) -> Basis:
+    """Two independent bases as one, whose contrasts are the two halves' end to end."""
+    from scipy import linalg, sparse
+
+    one, two = first.scores, second.scores
+    scores = Scores(
+        np.concatenate([one.values, two.values]),
+        linalg.block_diag(one.influence, two.influence),
+        sparse.csr_array(sparse.block_diag([one.loadings, two.loadings])),
+        np.concatenate([one.poor_overlap, two.poor_overlap]),
+    )
+    return Basis(
+        {},
+        scores,
+        linalg.block_diag(first.covariance, second.covariance),
+        np.concatenate([first.unit_group, second.unit_group + one.influence.shape[1]]),
+        first.n_groups + second.n_groups,
+        fixed_df=first.fixed_df,
+    )

@@ -1,0 +1,205 @@
+"""The model object, which wires a formula and a frame to the layers below."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sized
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyhetint._parallel import check_parallel_options
+from pyhetint._types import Note
+from pyhetint.errors import (
+    PyhetintError,
+    SupportError,
+    check_choice,
+    check_count,
+    check_fraction,
+    warn,
+)
+from pyhetint.estimation.cells import KINDS, entries, plan_entries
+from pyhetint.estimation.fit import Settings, fit_models
+from pyhetint.formula import caller_scope
+from pyhetint.inference.analysis import Analysis, Table
+from pyhetint.inference.covariance import Variance
+from pyhetint.nuisance.choose import choose_outcome, choose_propensity, is_learner
+from pyhetint.nuisance.designs import KnownDesign
+from pyhetint.nuisance.ols import SPECS, OlsModel
+from pyhetint.nuisance.weighting import NoOutcomeModel
+from pyhetint.report.study import Selection, Study, View
+from pyhetint.results import Effects
+from pyhetint.sample import build_sample
+from pyhetint.sample.error_groups import read_error_groups
+
+_READING = {
+    "propensity_terms": None,
+    "outcome_terms": None,
+    "focal": None,
+    "weights": None,
+    "treated": None,
+    "missing": "drop",
+    "formula_engine": "formulaic",
+}
+DEFAULTS: dict[str, Any] = {
+    **_READING,
+    "propensity": "multinomial",
+    "outcome": "cells",
+    "average": "cluster",
+    "by_size": "pooled",
+    "normalize": True,
+    "trim": None,
+    "min_clusters": 5,
+    "spec": "interacted",
+}
+_FEW_GROUPS = 20
+
+
+class Model:
+    """An estimator with its data, checked and ready to `fit`. Made by `aipw`, `ipw` and `ols`."""
+
+    def __init__(self, estimator: str, formula: str, data: Any, options: dict[str, Any]) -> None:
+        self._estimator, self._given = estimator, options
+        options = {**DEFAULTS, **options}
+        _check_options(options)
+        reading = {name: options[name] for name in _READING}
+        # A model that uses no covariates must not cost the rows that lack them.
+        if isinstance(options["propensity"], KnownDesign) and estimator == "aipw":
+            reading["propensity_terms"] = "1"
+        if estimator == "ipw" and reading["propensity_terms"] is not None:
+            reading["outcome_terms"] = "1"
+        self._sample, self._source = build_sample(formula, data, scope=caller_scope(), **reading)
+
+        propensity = None
+        if estimator != "ols":
+            propensity = choose_propensity(options["propensity"], self._source, self._sample)
+        outcome = choose_outcome(options["outcome"])
+        if estimator != "aipw":
+            outcome = (
+                OlsModel(options["spec"])
+                if propensity is None
+                else NoOutcomeModel(options["normalize"])
+            )
+        self._learns = [
+            name for name in ("propensity", "outcome") if is_learner(options[name], name)
+        ]
+        self._notes = list(self._source.notes)
+        if estimator == "ipw" and (self._learns or options["propensity"] == "kernel"):
+            text = (
+                "ipw treats a kernel or scikit-learn propensity as known, so its errors leave out "
+                "that model's noise and bias. Prefer aipw with such a model."
+            )
+            self._notes.append(Note(text, serious=True))
+        self._settings = Settings(
+            estimator,
+            propensity,
+            outcome,
+            options["average"],
+            options["by_size"] == "separate",
+            options["normalize"],
+            options["trim"],
+            # One cluster gives no standard error.
+            max(int(options["min_clusters"]), 2),
+        )
+
+    def fit(
+        self,
+        cov_type: str = "cluster",
+        cov_kwds: Mapping[str, Any] | None = None,
+        folds: int | None = None,
+        seed: int | None = None,
+        n_jobs: int = 1,
+        progress: bool | str = "auto",
+    ) -> Effects:
+        """Fit the models and estimate every ADE and ASE that has support.
+
+        Parameters
+        ----------
+        cov_type
+            ``"cluster"``, ``"score"``, ``"plugin"``, ``"matching"`` or ``"bootstrap"``.
+        cov_kwds
+            ``groups``, a column name or array, clusters the errors at a coarser level.
+            The bootstrap takes ``replications`` (499). Matching takes ``matches`` (3) and
+            ``reciprocal`` (``"model"`` or ``"unbiased"``).
+        folds
+            The folds for cross-fitting a scikit-learn model; 5 by default.
+        seed
+            For cross-fitting, the bootstrap and the unbiased reciprocal. Without one, the summary
+            reports the seed that was drawn.
+        n_jobs, progress
+            Workers, as in joblib, and whether to draw a progress bar: ``"auto"`` draws it on a
+            terminal or in a notebook.
+        """
+        if not isinstance(cov_kwds, Mapping | None):
+            raise PyhetintError('cov_kwds must be a dict, such as {"groups": "school"}.')
+        cov_kwds, notes = dict(cov_kwds or {}), list(self._notes)
+        variance = Variance.read(self._estimator, cov_type, cov_kwds)
+        check_parallel_options(n_jobs, progress)
+        settings = replace(self._settings, n_jobs=n_jobs, progress=progress)
+        if folds is not None:
+            check_count("folds", folds, 2)
+            if not self._learns:
+                raise PyhetintError(
+                    "folds= cross-fits scikit-learn models, and neither model is one."
+                )
+            settings = replace(settings, folds=folds)
+        if seed is not None:
+            check_count("seed", seed, 0)
+        elif self._learns or cov_type == "bootstrap" or variance.reciprocal == "unbiased":
+            seed = int(np.random.default_rng().integers(2**31))
+            notes.append(Note(f"No seed was given. fit(seed={seed}) repeats these results."))
+        settings = replace(settings, seed=int(seed or 0))
+
+        groups = None
+        if cov_kwds.get("groups") is not None:
+            groups = read_error_groups(self._source, self._sample, cov_kwds["groups"])
+        if groups is not None and len(groups.ids) < _FEW_GROUPS:
+            text = f"Errors clustered by only {len(groups.ids)} groups of {groups.name} are rough."
+            notes.append(Note(text, serious=True))
+        fit = fit_models(self._sample, settings, None if groups is None else groups.of_cluster)
+        analysis = Analysis(fit, variance)
+        study = Study(self._source, analysis, self._call(), groups, (*notes, *fit.notes))
+        view = View(study, self._estimate(analysis), Selection(), main=True)
+        for note in view.notes:
+            if note.serious:
+                warn(note.text)
+        return Effects(view.table, view)
+
+    def __repr__(self) -> str:
+        return f"<{self._estimator} model: {self._source.specification.text}>"
+
+    def _estimate(self, analysis: Analysis) -> Table:
+        found = entries(analysis.support, KINDS["ade"] + KINDS["ase"], Selection().scopes)
+        try:
+            return analysis.estimate(plan_entries(analysis.support, found))
+        except SupportError as error:
+            dropped = "; ".join(f"{why}: {rows:,}" for why, rows in self._source.dropped.items())
+            raise SupportError(f"{error} Rows not averaged: {dropped or 'none'}.") from None
+
+    def _call(self) -> dict[str, str]:
+        """The options that differ from their defaults, as text."""
+        return {
+            name: _as_text(value)
+            for name, value in self._given.items()
+            if not (isinstance(value, type(DEFAULTS[name])) and value == DEFAULTS[name])
+        }
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, str):
+        return f'"{value}"'
+    if isinstance(value, Sized) and not hasattr(value, "get_params"):
+        return f"<{getattr(value, 'name', None) or 'array'}>"
+    return " ".join(repr(value).split())
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    check_choice("average", options["average"], ("cluster", "unit"))
+    check_choice("by_size", options["by_size"], ("pooled", "separate"))
+    check_choice("normalize", options["normalize"], (True, False))
+    check_choice("spec", options["spec"], SPECS)
+    check_count("min_clusters", options["min_clusters"], 1)
+    if options["trim"] is not None:
+        check_fraction("trim", options["trim"])
+    if isinstance(options["propensity"], KnownDesign) and options["propensity_terms"] is not None:
+        raise PyhetintError("A known design has no model to fit: leave out propensity_terms.")

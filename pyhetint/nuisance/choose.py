@@ -1,0 +1,55 @@
+"""The models that ``propensity=`` and ``outcome=`` name."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyhetint.errors import PyhetintError, check_choice
+from pyhetint.nuisance.designs import KnownDesign
+from pyhetint.nuisance.independent import LogitModel
+from pyhetint.nuisance.kernel import KernelModel
+from pyhetint.nuisance.learners import ClassifierModel, RegressorModel
+from pyhetint.nuisance.mixed import MixedModel
+from pyhetint.nuisance.multinomial import MultinomialModel
+from pyhetint.nuisance.nearest import MatchingModel
+from pyhetint.nuisance.protocols import OutcomeModel, PropensityModel
+from pyhetint.nuisance.regression import RegressionModel
+from pyhetint.sample import Source
+from pyhetint.sample.arrays import Sample
+
+_PROPENSITIES: dict[str, PropensityModel] = {
+    "multinomial": MultinomialModel(),
+    "factored": MultinomialModel(factored=True),
+    "logit": LogitModel(),
+    "mixed": MixedModel(),
+    "kernel": KernelModel(),
+}
+_OUTCOMES: dict[str, OutcomeModel] = {
+    "cells": RegressionModel(),
+    "pooled": RegressionModel(pooled=True),
+    "logit": RegressionModel(logit=True),
+    "matching": MatchingModel(),
+}
+
+
+def choose_propensity(given: Any, source: Source, sample: Sample) -> PropensityModel:
+    if isinstance(given, KnownDesign):
+        return given._bind(source, sample)
+    if is_learner(given, "propensity"):
+        return ClassifierModel(given)
+    check_choice("propensity", given, _PROPENSITIES)
+    return _PROPENSITIES[given]
+
+
+def choose_outcome(given: Any) -> OutcomeModel:
+    if is_learner(given, "outcome"):
+        return RegressorModel(given)
+    check_choice("outcome", given, _OUTCOMES)
+    return _OUTCOMES[given]
+
+
+def is_learner(given: Any, option: str) -> bool:
+    """Whether an option is a scikit-learn estimator."""
+    if isinstance(given, type):
+        raise PyhetintError(f"{option}= got a class. Give an instance: {given.__name__}(...).")
+    return hasattr(given, "fit") and hasattr(given, "get_params")
