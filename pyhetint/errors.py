@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import difflib
 import importlib
 import numbers
+import os
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from types import FrameType, ModuleType
 
-_PACKAGE = str(Path(__file__).parent)
+PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 class PyhetintError(ValueError):
@@ -41,9 +43,27 @@ def warn(message: str) -> None:
     """Warn at the first line outside this package."""
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, PyhetintWarning, stacklevel=level)
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """The known name that is spelt most like ``name``; empty if none is known."""
+    folded = {each.casefold().strip(): each for each in known}
+    found = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0)
+    return folded[found[0]] if found else ""
+
+
+def listing(items: Iterable[object], most: int = 4) -> str:
+    """The first few items, and how many more there are."""
+    words = [str(item) for item in items]
+    more = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:

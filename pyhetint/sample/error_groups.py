@@ -3,35 +3,34 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pyhetint._grouping import compress
 from pyhetint._types import Ints
 from pyhetint.errors import DataError
 from pyhetint.sample.arrays import Sample
-
-if TYPE_CHECKING:
-    from pyhetint.sample import Source
+from pyhetint.sample.source import Source
 
 _OPTION = 'cov_kwds={"groups": ...}'
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorGroups:
-    """Each cluster's group, coded without gaps, and each group's id as text."""
+    """Each cluster's group, coded without gaps, and each group's id."""
 
     name: str
     of_cluster: Ints
-    ids: tuple[str, ...]
+    ids: pd.Index
 
 
 def read_error_groups(source: Source, sample: Sample, column: Any) -> ErrorGroups | None:
     """The groups in a column or array; ``None`` if they are the clusters themselves."""
     name = str(column if isinstance(column, str) else getattr(column, "name", None) or "groups")
-    codes, ids = source.codes(column, _OPTION)
-    codes = codes[sample.position]
+    labels = source.ids(column, _OPTION)
+    codes = labels.codes[sample.position]
     starts = np.flatnonzero(np.diff(sample.cluster, prepend=-1))
     group = np.maximum.reduceat(codes, starts)
     if (straddling := (codes >= 0) & (codes != group[sample.cluster])).any():
@@ -49,4 +48,4 @@ def read_error_groups(source: Source, sample: Sample, column: Any) -> ErrorGroup
     of_cluster, count = compress(group)
     if count == sample.n_clusters:
         return None
-    return ErrorGroups(name, of_cluster, tuple(ids[code] for code in np.unique(group)))
+    return ErrorGroups(name, of_cluster, labels.values[np.unique(group)])

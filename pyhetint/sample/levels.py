@@ -45,6 +45,11 @@ class ExposureMap:
         return tuple(distinct_numbers(edges, 6 if self.binned else 3) for edges in self.levels)
 
 
+def exposure_name(subset: str) -> str:
+    """The name of a column or regressor that holds the exposure to a subset."""
+    return f"exposure_{subset}" if subset else "exposure"
+
+
 def distinct_numbers(values: Floats, digits: int) -> tuple[str, ...]:
     """Write numbers with at least ``digits`` decimals at hand, and enough to tell them apart."""
     while True:

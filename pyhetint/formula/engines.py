@@ -1,0 +1,70 @@
+"""Everything that is asked of formulaic and patsy: their algebra, transforms and contrasts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyhetint._types import Floats
+
+ENGINES = ("formulaic", "patsy")
+# lag() depends on the order of the rows, and hashed() only works inside formulaic's own matrices.
+_UNUSABLE = ("lag", "hashed")
+
+
+def expand(algebra: str, engine: str) -> tuple[list[tuple[str, ...]], bool]:
+    """The products of names in a right-hand side, and whether it keeps the constant."""
+    if engine == "patsy":
+        from patsy import ModelDesc
+
+        terms = ModelDesc.from_formula(algebra).rhs_termlist
+        products = [tuple(factor.code for factor in term.factors) for term in terms]
+    else:
+        from formulaic import SimpleFormula
+
+        parsed = SimpleFormula.from_spec(algebra)
+        products = [tuple(f.expr for f in term.factors if f.expr != "1") for term in parsed]
+    return [product for product in products if product], () in products
+
+
+@cache
+def transforms(engine: str) -> Mapping[str, Any]:
+    """The names that an engine offers. Patsy's come on top of formulaic's."""
+    from formulaic.transforms import TRANSFORMS
+
+    names = {name: value for name, value in TRANSFORMS.items() if name not in _UNUSABLE}
+    if engine == "patsy":
+        from patsy import builtins
+
+        names |= {name: getattr(builtins, name) for name in builtins.__all__}
+    return {**names, "pd": pd}
+
+
+def unwrap(value: Any) -> Any:
+    """A transform's result without formulaic's proxy and bookkeeping."""
+    if hasattr(value, "__formulaic_metadata__"):
+        value = value.__wrapped__
+    if isinstance(value, dict):
+        return {key: unwrap(line) for key, line in value.items() if not str(key).startswith("__")}
+    return value
+
+
+def contrast_matrix(contrast: Any, levels: Sequence[Any]) -> tuple[Floats, list[str]]:
+    """Levels by columns, and the columns' names, for either engine's contrast or a matrix."""
+    contrast = contrast() if isinstance(contrast, type) else contrast
+    if hasattr(contrast, "code_without_intercept"):
+        coded = contrast.code_without_intercept(list(levels))
+        return coded.matrix, [suffix.strip("[]") for suffix in coded.column_suffixes]
+    if hasattr(contrast, "get_coding_matrix"):
+        frame = contrast.get_coding_matrix(list(levels), reduced_rank=True)
+        pattern = contrast.get_factor_format(levels, reduced_rank=True)
+        names = [pattern.format(name="", field=field).strip("[]") for field in frame.columns]
+        return frame.to_numpy(float), names
+    frame = pd.DataFrame(contrast)
+    if len(frame) != len(levels):
+        raise ValueError(f"the contrast needs one row for each of the {len(levels)} levels")
+    return frame.to_numpy(np.float64), [str(name) for name in frame.columns]

@@ -1,0 +1,1 @@
+"""From a frame to checked arrays: columns, neighbours, exposure, missing rows and designs."""

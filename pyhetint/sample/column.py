@@ -1,0 +1,201 @@
+"""One column, of any dtype, read as numbers, as labels or as yes and no."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyhetint._types import Bools, Floats, Ints
+from pyhetint.errors import DataError, listing, plural
+from pyhetint.sample.labels import Labels, spell
+
+# Beyond this, a sum of squares could overflow.
+_LARGEST = 1e100
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+_NUMBER_TEXT = (
+    r"[-+(<>\u2212]?\s*[$€£¥]?\s*[-+]?[.,]?\d[\d.,'\u2019\s\u00a0\u202f]*"
+    r"(?:[eE][-+]?\d+)?\s*[%$€£¥)-]?"
+)
+_MARKERS = (".", "-", "?", "na", "n/a", "#n/a", "nan", "<na>", "nat", "none", "null")
+_ANSWERS = {"0": 0, "no": 0, "false": 0, "1": 1, "yes": 1, "true": 1}
+# A column with more levels than this that are not plainly categories is taken for a mistake.
+_MANY_LEVELS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Values with the name that errors give them. They are read by position, and never changed."""
+
+    name: str
+    values: pd.Series
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        dtype = self.values.dtype
+        if isinstance(dtype, pd.CategoricalDtype) or dtype.kind != "O":
+            return dtype.kind in "biuf"
+        return pd.api.types.infer_dtype(self.values.dropna().astype(object)) in _NUMBERS
+
+    @cached_property
+    def labels(self) -> Labels:
+        try:
+            return Labels.of(self.values)
+        except (TypeError, NotImplementedError):
+            raise DataError(f"{self.name!r} must hold one plain value in each row.") from None
+
+    @cached_property
+    def missing(self) -> Bools:
+        return np.isnan(self._floats) if self.is_numeric else self.labels.codes < 0
+
+    @cached_property
+    def _floats(self) -> Floats:
+        if isinstance(self.values.dtype, np.dtype) and self.values.dtype.kind != "O":
+            return self.values.to_numpy(np.float64)
+        try:
+            return self.values.to_numpy(np.float64, na_value=np.nan)
+        except OverflowError:
+            raise DataError(f"{self.name!r} has numbers that are too large.") from None
+
+    def numbers(self, rows: Bools | None = None) -> Floats:
+        """The values as floats, NaN where missing. They must be finite in the given rows."""
+        if self.is_numeric:
+            check_finite(self.name, self._floats, rows)
+            return self._floats
+        labels = self.labels
+        distinct = Column(self.name, pd.Series(labels.values.astype(object)))
+        if distinct.is_numeric:
+            return np.append(distinct.numbers(), np.nan)[labels.codes]
+        if (answers := self._answers()) is not None:
+            return np.append(answers, np.nan)[labels.codes]
+        self.check_categories()
+        raise DataError(
+            f"{self.name!r} must hold numbers, but it holds {self._shown()}. Recode it as numbers."
+        )
+
+    def binary(self, treated: Any = None, remedy: str = "Recode it as 0 and 1.") -> Ints:
+        """Ones and zeros, and -1 where missing. ``treated`` names the level that is one."""
+        if treated is None and self.is_numeric:
+            ones, missing = self._floats == 1, self.missing
+            if (ones | missing | (self._floats == 0)).all():
+                return ones.astype(np.int8) - missing
+        labels = self.labels
+        answers = self._answers() if treated is None else self._equals(treated)
+        if answers is None:
+            if len(labels) > 2:
+                remedy = "Recode it as 0 and 1, or keep the rows of two levels."
+            raise DataError(
+                f"{self.name!r} must be binary: 0 and 1, yes and no, or true and false. It has "
+                f"{plural(len(labels), 'level')}: {self._shown()}. {remedy}"
+            )
+        return np.append(answers, -1).astype(np.int8)[labels.codes]
+
+    def ids(self) -> Labels:
+        """The labels of a column that identifies things, so that a slip would split or join them."""
+        labels = self.labels
+        if labels.values.dtype.kind == "f" and np.isinf(labels.values.to_numpy(float)).any():
+            raise DataError(f"{self.name!r} has an infinite id. Make it missing, or correct it.")
+        labels.check_spelling(self.name, case=False)
+        if labels.is_text and len(labels):
+            short = np.flatnonzero(labels.text.str.len() <= max(map(len, _MARKERS)))
+            for code in short[labels.text[short].isin(_spellings())][:1]:
+                raise DataError(
+                    f"{self.name!r} has the id {labels.values[code]!r} in "
+                    f"{plural(np.count_nonzero(labels.codes == code), 'row')}, which looks like a "
+                    "mark for a missing id. Make it missing or, if it is a real id, rename it."
+                )
+        return labels
+
+    def check_categories(self) -> None:
+        """Refuse to take for categories what is more likely numbers, dates or ids."""
+        labels = self.labels
+        if labels.values.dtype.kind in "mMc":
+            raise DataError(
+                f"{self.name!r} holds {labels.values.dtype} values. Convert it to real numbers, or "
+                f"write C({self.name}) for categories."
+            )
+        if not len(labels):
+            return
+        numeric = np.asarray(labels.text.str.fullmatch(_NUMBER_TEXT), dtype=bool)
+        words = ~numeric & ~labels.text.str.lower().isin(_MARKERS)
+        odd = ~words & ~np.asarray(labels.text.str.fullmatch(r"\d+"), dtype=bool)
+        declared = isinstance(self.values.dtype, pd.CategoricalDtype)
+        if numeric.sum() > words.sum() and (not declared or odd.sum() > _MANY_LEVELS):
+            unreadable = pd.isna(pd.to_numeric(labels.text.astype(object), errors="coerce"))
+            examples = labels.values[unreadable if unreadable.any() else numeric].tolist()[:3]
+            raise DataError(
+                f"{self.name!r} holds numbers stored as text, such as {listing(map(repr, examples))}"
+                ". Convert it with pd.to_numeric, or read the file with decimal=, thousands= or "
+                f"na_values=. If it holds categories, write C({self.name})."
+            )
+        if not declared and len(labels) > max(_MANY_LEVELS, len(labels.codes) / 4):
+            raise DataError(
+                f"{self.name!r} is text with {len(labels):,} different values in "
+                f"{len(labels.codes):,} rows, such as {self._shown()}. Convert it to numbers or, "
+                f"for that many dummies, write C({self.name})."
+            )
+
+    def plain(self, rows: Ints) -> Any:
+        """A copy of some rows, none missing, in a dtype on which arithmetic is safe."""
+        if not self.is_numeric:
+            values = self.values.array[rows]
+            if isinstance(values, pd.Categorical):
+                return values.remove_unused_categories()
+            return values if values.dtype.kind in "mMc" else np.asarray(values, dtype=object)
+        floats = self._floats[rows]
+        if self.values.dtype.kind == "b" or isinstance(self.values.iloc[rows[0]], bool):
+            return floats > 0
+        # Whole numbers become floats, which cannot wrap around, unless that would merge ids.
+        exact = self.values.dtype.kind != "f" and np.abs(floats).max() > 2**53
+        return np.asarray(self.values.array[rows].astype(object)) if exact else floats
+
+    def _answers(self) -> Ints | None:
+        if len(self.labels) > _MANY_LEVELS:
+            return None
+        answers = [_ANSWERS.get(name.lower()) for name in self.labels.names]
+        return None if None in answers else np.array(answers, dtype=np.intp)
+
+    def _equals(self, treated: Any) -> Ints | None:
+        labels = self.labels
+        if len(labels) > 2:
+            return None
+        matches = [
+            name == spell(treated) or (pd.api.types.is_number(treated) and value == treated)
+            for name, value in zip(labels.names, labels.values.tolist(), strict=True)
+        ]
+        if sum(matches) != 1:
+            raise DataError(
+                f"treated={treated!r} must be one of the levels of {self.name!r}: {self._shown()}."
+            )
+        labels.check_spelling(self.name, case=True)
+        return np.array(matches, dtype=np.intp)
+
+    def _shown(self) -> str:
+        values = self.labels.values
+        return ", ".join(map(repr, values[:4].tolist())) + ", ..." * (len(values) > 4)
+
+
+def check_finite(name: str, values: Floats, rows: Bools | None = None) -> None:
+    """Refuse infinite or enormous values, in the given rows; NaN passes."""
+    if not (np.fmax.reduce(values) > _LARGEST or np.fmin.reduce(values) < -_LARGEST):
+        return
+    faulty = (np.abs(values) > _LARGEST) & (True if rows is None else rows)
+    if faulty.any():
+        what = "infinite" if np.isinf(values[faulty]).any() else f"beyond {_LARGEST:g}"
+        raise DataError(
+            f"{name!r} is {what} in {where(faulty)}. Correct those values or the transform, or "
+            "make them missing."
+        )
+
+
+def where(faulty: Bools) -> str:
+    """Words for some of the caller's rows."""
+    count, first = np.count_nonzero(faulty), f"row {np.argmax(faulty)} (counting from 0)"
+    return first if count == 1 else f"{count:,} rows, first in {first}"
+
+
+def _spellings() -> list[str]:
+    return [*_MARKERS, *map(str.upper, _MARKERS), "NaN", "NaT", "None"]

@@ -1,0 +1,105 @@
+"""The values of one expression among the covariates. Arrays run over the caller's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyhetint._types import Bools, Floats, Ints
+from pyhetint.errors import DataError
+from pyhetint.formula.engines import contrast_matrix
+from pyhetint.formula.terms import MAX_COLUMNS, too_many_columns
+from pyhetint.sample.column import Column
+from pyhetint.sample.labels import spell
+
+# The rows that lack each column which an expression needs of the unit itself.
+Lacking = dict[str, Bools]
+_MAX_VALUES = 1_000_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Numeric:
+    """Lines of numbers by name.
+
+    A line is NaN where the row is lacking, and also where it is *undefined*, as a mean over no
+    neighbours is. Only the first kind costs the row.
+    """
+
+    lines: dict[str, Floats]
+    lacking: Lacking
+
+
+@dataclass(frozen=True, eq=False)
+class Categorical:
+    """Codes into ``levels``, -1 where missing; the dummies are only made when they are asked for."""
+
+    name: str
+    codes: Ints
+    levels: list[Any]
+    contrast: Any
+    lacking: Lacking
+
+    @classmethod
+    def of(
+        cls, column: Column, rows: Bools, lacking: Lacking, contrast: Any = None, order: Any = None
+    ) -> Categorical:
+        labels = column.labels.among(rows)
+        codes, levels = labels.codes, labels.values.tolist()
+        if labels.values.dtype.kind == "f":
+            levels = [int(level) if level.is_integer() else level for level in levels]
+        if order is not None:
+            wanted = list(order) if pd.api.types.is_list_like(order) else []
+            if unlisted := [level for level in levels if level not in wanted]:
+                raise DataError(f"levels= in {column.name} must list {unlisted[0]!r} too.")
+            codes = np.array([*map(wanted.index, levels), -1])[codes]
+            levels = wanted
+        return cls(column.name, codes, levels, contrast, lacking)
+
+    def width(self, reduced: bool) -> int:
+        return max(len(self.levels) - reduced, 0)
+
+    def dummies(self, reduced: bool) -> Iterator[tuple[str, Floats]]:
+        """One line per level or, if ``reduced``, per contrast."""
+        check_width(self.width(reduced), len(self.codes), self.name)
+        absent = np.where(self.codes < 0, np.nan, 0.0)
+        if not reduced or self.contrast is None:
+            for code, level in list(enumerate(self.levels))[reduced:]:
+                yield f"{self.name}[{'T.' * reduced}{spell(level)}]", absent + (self.codes == code)
+            return
+        try:
+            matrix, names = contrast_matrix(self.contrast, self.levels)
+        except Exception as error:
+            raise DataError(f"The contrast in {self.name} cannot be used: {error}") from error
+        for line, name in zip(matrix.T, names, strict=True):
+            yield f"{self.name}[{name}]", absent + line[self.codes]
+
+
+Factor = Numeric | Categorical
+
+
+def as_numeric(factor: Factor) -> Numeric:
+    if isinstance(factor, Numeric):
+        return factor
+    return Numeric(dict(factor.dummies(reduced=True)), factor.lacking)
+
+
+def having(lacking: Lacking, rows: Bools) -> Bools:
+    """Those of ``rows`` that lack nothing."""
+    for absent in lacking.values():
+        rows = rows & ~absent
+    return rows
+
+
+def check_width(n_columns: int, n_rows: int, widest: str) -> None:
+    """Refuse a design that is too large, before it is made."""
+    if n_columns > MAX_COLUMNS:
+        raise DataError(f"{too_many_columns(n_columns)} The widest term is {widest}.")
+    if n_columns * n_rows > _MAX_VALUES:
+        raise DataError(
+            f"{n_columns:,} design columns for {n_rows:,} rows are more than {_MAX_VALUES:,} "
+            f"values, which is the limit. The widest term is {widest}."
+        )

@@ -1,0 +1,143 @@
+"""Ties from an edge list, a matrix or a graph, as a sparse matrix over the caller's rows."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pyhetint._types import Bools, Ints, Note
+from pyhetint.errors import DataError, listing, plural
+from pyhetint.sample.column import Column
+from pyhetint.sample.labels import Labels
+from pyhetint.sample.table import Table
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+def read_ties(
+    network: Any, unit: tuple[str, Labels] | None, n_rows: int, directed: bool
+) -> tuple[csr_array, list[Note]]:
+    """Rows by rows, with a 1 where the column is the row's neighbour.
+
+    ``unit`` is the name and the labels of the rows' ids. Unless ``directed``, ties are mutual.
+    """
+    from scipy import sparse
+
+    notes: list[Note] = []
+    if unit is not None:
+        _check_distinct(*unit)
+    if sparse.issparse(network) or _is_square(network):
+        first, second, notes = _from_matrix(sparse.coo_array(network), unit, n_rows)
+    elif unit is None:
+        raise DataError("network= lists ties by id. Add unit=, the column that holds those ids.")
+    else:
+        if hasattr(network, "is_directed") and hasattr(network, "edges"):
+            directed = directed and network.is_directed()
+            network = pd.DataFrame(list(network.edges()), columns=["unit", "neighbour"])
+        first, second = (_rows_of(ids, *unit) for ids in _two_columns(network))
+
+    if selfish := int(np.count_nonzero(first == second)):
+        text = f"Left out of the network: {plural(selfish, 'self-tie')}."
+        notes.append(Note(f"{text} A unit is never its own neighbour.", serious=True))
+        first, second = first[first != second], second[first != second]
+    if not len(first):
+        raise DataError('The network has no ties. For no interference, use measure="none".')
+    ties = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(n_rows, n_rows))
+    if repeats := len(first) - ties.nnz:
+        text = f"The network lists {plural(repeats, 'repeated tie')}. Each tie counts once."
+        notes.append(Note(text, serious=True))
+    ties = ((ties if directed else ties + ties.T) > 0).astype(float)
+    if one_way := (ties > ties.T).nnz:
+        text = (
+            f"{one_way:,} of {ties.nnz:,} ties run one way, from a unit to the neighbour that "
+            "affects it. directed=False in exposure() makes them mutual."
+        )
+        notes.append(Note(text))
+    return ties, notes
+
+
+def restrict(ties: csr_array, rows: Ints) -> csr_array:
+    """The ties among some rows, in their order."""
+    among = ties[rows][:, rows]
+    among.sort_indices()
+    return among
+
+
+def _is_square(network: Any) -> bool:
+    """Whether a dense array is an adjacency matrix, not a list of pairs."""
+    shape = network.shape if isinstance(network, np.ndarray) else ()
+    return len(shape) == 2 and shape[0] == shape[1] > 2 and network.dtype.kind in "biuf"
+
+
+def _check_distinct(name: str, ids: Labels) -> None:
+    repeated = np.bincount(ids.codes + 1, minlength=len(ids) + 1)[1:] > 1
+    if repeated.any():
+        raise DataError(
+            f"unit={name} must tell the rows apart, but it repeats "
+            f"{listing(map(repr, ids.values[repeated].tolist()))}. Give each row its own id."
+        )
+
+
+def _two_columns(network: Any) -> list[Column]:
+    if isinstance(network, list | tuple | np.ndarray):
+        network = pd.DataFrame(network)
+    if not hasattr(network, "shape") or len(network.shape) != 2 or network.shape[1] != 2:
+        raise DataError(
+            "network= must be a frame of two columns (a unit, and its neighbour), a sparse matrix "
+            "or a networkx graph."
+        )
+    if not network.shape[0]:
+        return [Column("network=", pd.Series([], dtype=float))] * 2
+    table = Table(network)
+    return [table.column(name) for name in table.names]
+
+
+def _rows_of(column: Column, name: str, ids: Labels) -> Ints:
+    """The row that each listed id stands for."""
+    listed = column.labels
+    if absent := int(np.count_nonzero(listed.codes < 0)):
+        raise DataError(f"network= has {plural(absent, 'tie')} with a missing id. Drop those.")
+    if ids.values.dtype.kind == listed.values.dtype.kind != "O":
+        known = ids.values.get_indexer(listed.values)
+    else:
+        known = ids.text.get_indexer(listed.text) if len(listed) else listed.codes
+    if (known < 0).any():
+        raise DataError(
+            f"network= has {plural(np.count_nonzero(known < 0), 'unknown id')}, not found in "
+            f"{name!r}: {listing(map(repr, listed.values[known < 0].tolist()))}. Add their rows, or "
+            "drop their ties if they do not count."
+        )
+    row = np.empty(len(ids) + 1, dtype=np.intp)
+    row[ids.codes] = np.arange(len(ids.codes))
+    return row[known][listed.codes]
+
+
+def _from_matrix(
+    matrix: Any, unit: tuple[str, Labels] | None, n_rows: int
+) -> tuple[Ints, Ints, list[Note]]:
+    """A matrix is indexed by the ids if they can index it, and else follows the rows."""
+    size, notes = matrix.shape[0], []
+    listed: Bools = matrix.data != 0
+    if not np.isfinite(matrix.data).all():
+        raise DataError("network= has missing or infinite entries. Use 1 for a tie, else 0.")
+    if (matrix.data[listed] != 1).any():
+        notes.append(Note("The network's weights are not used: every tie counts once.", True))
+    ends = matrix.row[listed], matrix.col[listed]
+    square = matrix.shape[1] == size
+    if unit is not None and square and unit[1].values.isin(np.arange(size)).all():
+        first, second = (_rows_of(Column("network=", pd.Series(end)), *unit) for end in ends)
+        if not np.array_equal(unit[1].codes, np.arange(n_rows)):
+            notes.append(Note(f"The network's matrix is indexed by the values of {unit[0]}."))
+        return first, second, notes
+    if not square or size != n_rows:
+        raise DataError(
+            f"network= is {size:,} by {matrix.shape[1]:,}, but the data has {n_rows:,} rows. Give "
+            "the matrix one row and one column for each."
+        )
+    if unit is not None:
+        text = f"{unit[0]} does not run from 0, so the network's matrix follows the data's rows."
+        notes.append(Note(text))
+    return *ends, notes

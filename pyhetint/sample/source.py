@@ -1,0 +1,59 @@
+"""What results remember of the caller's data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pyhetint._types import Floats, Ints, Note
+from pyhetint.formula.specification import Specification
+from pyhetint.sample.labels import Labels
+from pyhetint.sample.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The names behind a sample, and the columns that ``by=`` and the like may yet ask for.
+
+    Attributes
+    ----------
+    cluster, treatment
+        Over all the caller's rows; -1 where missing.
+    cluster_ids
+        The id of each of the sample's clusters.
+    merged
+        The levels that ``merge=`` put into each subset.
+    dropped
+        The number of rows that are not averaged, by reason.
+    """
+
+    specification: Specification
+    table: Table
+    cluster_name: str
+    cluster: Ints
+    cluster_ids: pd.Index
+    treatment: Ints
+    merged: dict[str, list[str]]
+    dropped: dict[str, int]
+    notes: tuple[Note, ...]
+
+    @property
+    def outcome_name(self) -> str:
+        return self.specification.outcome.name
+
+    @property
+    def treatment_name(self) -> str:
+        return self.specification.treatment.name
+
+    def numbers(self, given: Any, option: str) -> Floats:
+        return self.table.read(given, option).numbers()
+
+    def ids(self, given: Any, option: str) -> Labels:
+        return self.table.read(given, option).ids()
+
+    def levels(self, given: Any, option: str) -> Labels:
+        column = self.table.read(given, option)
+        column.labels.check_spelling(column.name, case=True)
+        return column.labels
