@@ -1,1 +1,1 @@
-"""Propensity and outcome models behind two protocols, and cross-fitting."""
+"""Propensity and outcome models behind two small protocols, and cross-fitting."""

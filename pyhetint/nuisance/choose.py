@@ -14,8 +14,8 @@ from pyhetint.nuisance.multinomial import MultinomialModel
 from pyhetint.nuisance.nearest import MatchingModel
 from pyhetint.nuisance.protocols import OutcomeModel, PropensityModel
 from pyhetint.nuisance.regression import RegressionModel
-from pyhetint.sample import Source
 from pyhetint.sample.arrays import Sample
+from pyhetint.sample.source import Source
 
 _PROPENSITIES: dict[str, PropensityModel] = {
     "multinomial": MultinomialModel(),

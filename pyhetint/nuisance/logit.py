@@ -13,7 +13,7 @@ from pyhetint.nuisance.protocols import Task
 from pyhetint.nuisance.terms import standardize, whiten
 
 # Too weak to move a regular fit; it keeps a separated one finite.
-_RIDGE = 1e-7
+_RIDGE = 1e-9
 _SEPARATED = 1e-7
 
 

@@ -12,6 +12,7 @@ from pyhetint.errors import DataError
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.nuisance.strata import Cell, Stratum, name_cell
 from pyhetint.nuisance.terms import inverse_root, standardize
+from pyhetint.sample.levels import exposure_name
 
 SPECS = {
     "interacted": "treatment * exposure + covariates",
@@ -54,7 +55,7 @@ class _Regressors:
             names = [name_cell(sample, cell) for cell in self.stratum.cells]
         else:
             subsets = sample.subset_names[: len(sample.exposure)]
-            exposure = [f"exposure_{name}" if name else "exposure" for name in subsets]
+            exposure = [exposure_name(name) for name in subsets]
             products = [f"{treatment}:{name}" for name in exposure if self.spec != "additive"]
             names = ["Intercept", treatment, *exposure, *products]
         names += [*covariates, *(f"{treatment}:{x}" for x in covariates if self.spec == "full")]

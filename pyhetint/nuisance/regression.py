@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
-from pyhetint.errors import DataError
+from pyhetint.errors import DataError, listing
 from pyhetint.nuisance.glm import Regression, least_squares, logistic
 from pyhetint.nuisance.logit import expit
 from pyhetint.nuisance.protocols import OutcomeFit, Task
@@ -68,11 +68,10 @@ class RegressionFit(OutcomeFit):
             self._sources[cell] = source
             whole = source.n_terms == len(terms) and source.span == stratum.cells[cell]
             if rung != rungs[0] and not whole:
-                simplified[f"have too little data for the full fit and {_FALLBACKS[rung]}"] += [
-                    cell
-                ]
+                what = f"have too little data for the full fit and {_FALLBACKS[rung]}"
+                simplified[what].append(cell)
             elif self._lost(source.fit, cell):
-                simplified["leave out terms that are constant or aliased within them"] += [cell]
+                simplified["leave out terms that are constant or aliased within them"].append(cell)
         self.notes = [self._note(what, cells) for what, cells in simplified.items()]
         if self._separated:
             text = (
@@ -179,9 +178,8 @@ class RegressionFit(OutcomeFit):
         return max(len(varying) - len(fit.kept), 0)
 
     def _note(self, what: str, cells: list[Cell]) -> Note:
-        names = ", ".join(name_cell(self._stratum.sample, cell) for cell in cells[:3])
-        more = f" and {len(cells) - 3} more" if len(cells) > 3 else ""
-        return Note(f"Outcome model{self._stratum.where}: these cells {what}: {names}{more}.")
+        names = listing((name_cell(self._stratum.sample, cell) for cell in cells), 3)
+        return Note(f"Outcome model{self._stratum.where}: these cells {what}: {names}.")
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,178 @@
+"""Folds of clusters, and fitting the caller's scikit-learn estimator within them."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyhetint._types import Floats, Ints, Note
+from pyhetint.errors import DataError, PyhetintError, check_count, import_extra
+from pyhetint.nuisance.protocols import Task
+from pyhetint.nuisance.strata import Stratum
+
+
+def assign_folds(origin: Ints, folds: int, generator: np.random.Generator) -> Ints:
+    """Each unit's fold: its cluster's, dealt at random and evenly."""
+    distinct, cluster = np.unique(origin, return_inverse=True)
+    return generator.permutation(len(distinct))[cluster] % folds
+
+
+def task_folds(task: Task) -> Ints:
+    """Each averaged row's fold, and -1 for other rows; the same for both of a fit's models."""
+    check_count("folds", task.folds, 2)
+    sample = task.sample
+    fold = np.full(sample.n_rows, -1)
+    generator = np.random.default_rng(task.seed)
+    fold[sample.averaged] = assign_folds(sample.origin[sample.averaged], task.folds, generator)
+    if fold.max() + 1 < task.folds:
+        raise DataError(
+            f"folds={task.folds} is more than the {fold.max() + 1} clusters. Use fewer folds."
+        )
+    return fold
+
+
+def features_of(stratum: Stratum, task: Task) -> tuple[Floats, Ints]:
+    """Units by terms, and an order of the units that does not depend on the caller's rows."""
+    # Standardising leaves rounding errors that do depend on that order.
+    terms = np.round(stratum.terms(task.design), 10)
+    weights = [] if stratum.weights is None else [np.round(stratum.weights, 10)]
+    origin = stratum.sample.origin[stratum.rows]
+    return terms.T, np.lexsort([*weights, stratum.outcome, *terms, stratum.cell, origin])
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    """The caller's estimator, given as ``option``; it is only ever cloned."""
+
+    estimator: Any
+    option: str
+
+    def __post_init__(self) -> None:
+        import_extra("sklearn", "ml")
+        if isinstance(self.estimator, type):
+            name = self.estimator.__name__
+            raise PyhetintError(f"{self.option}={name} is a class. Give an instance: {name}().")
+        if not all(hasattr(self.estimator, name) for name in ("fit", "predict", "get_params")):
+            raise PyhetintError(
+                f"{self.option}= got a {type(self.estimator).__name__}, which is not a "
+                "scikit-learn estimator: it needs fit, predict and get_params."
+            )
+
+    @property
+    def name(self) -> str:
+        """The estimator's class, or that of a pipeline's last step."""
+        final = self.estimator
+        while hasattr(final, "steps"):
+            final = final.steps[-1][1]
+        return type(final).__name__
+
+    @property
+    def classifies(self) -> bool:
+        """Whether the estimator predicts classes rather than numbers."""
+        from sklearn.base import is_classifier
+
+        if hasattr(self.estimator, "predict_proba"):
+            return True
+        try:
+            return bool(is_classifier(self.estimator))
+        except AttributeError:
+            return False
+
+    def require_probabilities(self) -> None:
+        """Refuse an estimator that cannot give probabilities."""
+        if not hasattr(self.estimator, "predict_proba"):
+            raise PyhetintError(
+                f"{self.option}={self.name} has no predict_proba. Use a classifier that gives "
+                "probabilities, or wrap one in CalibratedClassifierCV."
+            )
+
+    def fit(self, features: Floats, target: Any, weights: Floats | None, key: Sequence[int]) -> Any:
+        """A fitted clone, its unset seeds drawn from ``key``."""
+        from sklearn.base import clone
+
+        with self._blamed():
+            model = clone(self.estimator)
+            _seed(model, np.random.default_rng(key))
+            keyword = None if weights is None else _weight_keyword(model)
+            model.fit(features, target, **({keyword: weights} if keyword else {}))
+        return model
+
+    def predict(self, model: Any, features: Floats, n_classes: int | None = None) -> Floats:
+        """A fitted clone's numbers or, given ``n_classes``, its probabilities, units by classes."""
+        with self._blamed():
+            if n_classes is None:
+                values = np.asarray(model.predict(features), dtype=float).reshape(len(features))
+            else:
+                values = np.asarray(model.predict_proba(features), dtype=float)
+                values = values.reshape(len(features), n_classes)
+        if not np.isfinite(values).all():
+            raise PyhetintError(
+                f"{self.option}={self.name} predicted missing or infinite values. Check its "
+                "settings, or use another estimator."
+            )
+        return values
+
+    def notes(self, task: Task, warned: list[tuple[str, bool]]) -> list[Note]:
+        """What the summary should say of the folds, the weights and the estimator's warnings."""
+        subject = f"{self.option}={self.name}"
+        notes = [Note(f"{subject} is cross-fitted in {task.folds} folds of clusters.")]
+        if task.sample.weights is not None and not _weight_keyword(self.estimator):
+            notes.append(Note(f"{subject} takes no sample_weight, so it is fitted unweighted."))
+        if warned:
+            text, serious = max(warned, key=lambda warning: warning[1])
+            notes.append(Note(f"{subject} gave {len(warned):,} warnings, such as {text}", serious))
+        return notes
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            raise PyhetintError(
+                f"{self.option}={self.name} failed with {type(error).__name__}: {error}\nIt is "
+                "given a numpy array of standardised terms, from one subset and some of the "
+                "folds. Check that its settings suit so few rows."
+            ) from error
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[tuple[str, bool]]]:
+    """Gather warnings, which a worker would lose, each with whether it is about convergence."""
+    warned: list[tuple[str, bool]] = []
+    if threading.current_thread() is not threading.main_thread():
+        # The filters belong to the whole process, so a thread must leave them alone.
+        yield warned
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield warned
+    for warning in caught:
+        kind, first_line = warning.category.__name__, str(warning.message).strip().split("\n")[0]
+        warned.append((f"{kind}: {first_line.rstrip('.:')}.", kind == "ConvergenceWarning"))
+
+
+def _seed(model: Any, generator: np.random.Generator) -> None:
+    for name, value in sorted(model.get_params(deep=True).items()):
+        if name.rpartition("__")[2] == "random_state" and value is None:
+            model.set_params(**{name: int(generator.integers(2**31))})
+        elif hasattr(value, "get_n_splits") and getattr(value, "random_state", 0) is None:
+            value.random_state = int(generator.integers(2**31))
+
+
+def _weight_keyword(model: Any) -> str | None:
+    """The argument of ``fit`` that takes sampling weights to the final estimator."""
+    from sklearn.utils.validation import has_fit_parameter
+
+    if hasattr(model, "steps"):
+        name, final = model.steps[-1]
+        keyword = _weight_keyword(final)
+        return keyword and f"{name}__{keyword}"
+    if hasattr(model, "param_grid") or hasattr(model, "param_distributions"):
+        return _weight_keyword(model.estimator)
+    return "sample_weight" if has_fit_parameter(model, "sample_weight") else None
