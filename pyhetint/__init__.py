@@ -1,6 +1,49 @@
 """Direct and spillover effects under heterogeneous partial interference."""
 
-from pyhetint.errors import DataError, FormulaError, PyhetintError, PyhetintWarning
+from pyhetint import simulate
+from pyhetint.errors import (
+    DataError,
+    FormulaError,
+    MissingExtraError,
+    PyhetintError,
+    PyhetintWarning,
+    SupportError,
+)
+from pyhetint.estimators import aipw, ipw, ols
+from pyhetint.inference.joint import JointTest
+from pyhetint.model import Model
+from pyhetint.nuisance.designs import Bernoulli, CompleteRandomization, KnownPropensity, TwoStage
+from pyhetint.report.comparison import Comparison, compare
+from pyhetint.report.diagnostics import Diagnostics
+from pyhetint.report.summary import Summary
+from pyhetint.results import Effects
+from pyhetint.sample.augment import add_exposure
+from pyhetint.selection import StructureChoice, select_structure
 
 __version__ = "0.1.0"
-__all__ = ["DataError", "FormulaError", "PyhetintError", "PyhetintWarning"]
+__all__ = [
+    "Bernoulli",
+    "Comparison",
+    "CompleteRandomization",
+    "DataError",
+    "Diagnostics",
+    "Effects",
+    "FormulaError",
+    "JointTest",
+    "KnownPropensity",
+    "MissingExtraError",
+    "Model",
+    "PyhetintError",
+    "PyhetintWarning",
+    "StructureChoice",
+    "Summary",
+    "SupportError",
+    "TwoStage",
+    "add_exposure",
+    "aipw",
+    "compare",
+    "ipw",
+    "ols",
+    "select_structure",
+    "simulate",
+]

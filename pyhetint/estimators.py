@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import difflib
 from typing import Any
 
-from pyhetint.errors import PyhetintError
+from pyhetint.errors import PyhetintError, nearest
 from pyhetint.model import DEFAULTS, Model
 
 
@@ -150,6 +149,6 @@ def _build(estimator: str, arguments: dict[str, Any]) -> Model:
     for name in arguments["others"]:
         if name in DEFAULTS:
             raise PyhetintError(f"{estimator}() has no use for {name}=. Leave it out.")
-        nearest = difflib.get_close_matches(name, options, n=1, cutoff=0)[0]
-        raise PyhetintError(f"{estimator}() has no argument {name}=. The nearest is {nearest}=.")
+        meant = nearest(name, options)
+        raise PyhetintError(f"{estimator}() has no argument {name}=. The nearest is {meant}=.")
     return Model(estimator, arguments["formula"], arguments["data"], options)

@@ -20,7 +20,7 @@ from pyhetint.errors import (
 )
 from pyhetint.estimation.cells import KINDS, entries, plan_entries
 from pyhetint.estimation.fit import Settings, fit_models
-from pyhetint.formula import caller_scope
+from pyhetint.formula.scope import caller_scope
 from pyhetint.inference.analysis import Analysis, Table
 from pyhetint.inference.covariance import Variance
 from pyhetint.nuisance.choose import choose_outcome, choose_propensity, is_learner
@@ -29,8 +29,9 @@ from pyhetint.nuisance.ols import SPECS, OlsModel
 from pyhetint.nuisance.weighting import NoOutcomeModel
 from pyhetint.report.study import Selection, Study, View
 from pyhetint.results import Effects
-from pyhetint.sample import build_sample
+from pyhetint.sample.build import FEW_CLUSTERS, Reading, build_sample
 from pyhetint.sample.error_groups import read_error_groups
+from pyhetint.sample.roster import explain
 
 _READING = {
     "propensity_terms": None,
@@ -52,7 +53,6 @@ DEFAULTS: dict[str, Any] = {
     "min_clusters": 5,
     "spec": "interacted",
 }
-_FEW_GROUPS = 20
 
 
 class Model:
@@ -63,12 +63,15 @@ class Model:
         options = {**DEFAULTS, **options}
         _check_options(options)
         reading = {name: options[name] for name in _READING}
-        # A model that uses no covariates must not cost the rows that lack them.
-        if isinstance(options["propensity"], KnownDesign) and estimator == "aipw":
-            reading["propensity_terms"] = "1"
-        if estimator == "ipw" and reading["propensity_terms"] is not None:
-            reading["outcome_terms"] = "1"
-        self._sample, self._source = build_sample(formula, data, scope=caller_scope(), **reading)
+        known = isinstance(options["propensity"], KnownDesign)
+        if known:
+            reading["reserved"] = tuple(vars(options["propensity"]).values())
+        # Terms that no model uses must not cost the rows that lack them.
+        if known or estimator == "ols":
+            reading["propensity_terms"] = reading["outcome_terms"]
+        if estimator == "ipw":
+            reading["outcome_terms"] = reading["propensity_terms"]
+        self._sample, self._source = build_sample(formula, data, caller_scope(), Reading(**reading))
 
         propensity = None
         if estimator != "ols":
@@ -153,7 +156,7 @@ class Model:
         groups = None
         if cov_kwds.get("groups") is not None:
             groups = read_error_groups(self._source, self._sample, cov_kwds["groups"])
-        if groups is not None and len(groups.ids) < _FEW_GROUPS:
+        if groups is not None and len(groups.ids) < FEW_CLUSTERS:
             text = f"Errors clustered by only {len(groups.ids)} groups of {groups.name} are rough."
             notes.append(Note(text, serious=True))
         fit = fit_models(self._sample, settings, None if groups is None else groups.of_cluster)
@@ -173,8 +176,7 @@ class Model:
         try:
             return analysis.estimate(plan_entries(analysis.support, found))
         except SupportError as error:
-            dropped = "; ".join(f"{why}: {rows:,}" for why, rows in self._source.dropped.items())
-            raise SupportError(f"{error} Rows not averaged: {dropped or 'none'}.") from None
+            raise SupportError(f"{error} {explain(self._source.dropped)}") from None
 
     def _call(self) -> dict[str, str]:
         """The options that differ from their defaults, as text."""

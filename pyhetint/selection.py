@@ -200,7 +200,7 @@ def _rewrite(results: Effects, structure: _Structure) -> str:
     specification, sample = study.source.specification, study.analysis.fit.sample
     if len(structure) == len(sample.subset_names):
         return specification.text
-    subsets, add = specification.exposure.subsets, []
+    subsets, add = specification.exposure.subsets_text, []
     if len(sample.subset_names) > 1:
         add.append(f"C({subsets})")
     if any(fitted.stratum.compositions.shape[1] > 1 for fitted in study.analysis.fit.strata):
@@ -209,13 +209,12 @@ def _rewrite(results: Effects, structure: _Structure) -> str:
     if not structure:
         changes |= {"measure": '"none"', "bins": None}
     elif len(structure) > 1:
-        changes = {"merge": repr(_merged(specification.exposure.merge, structure))}
+        changes = {"merge": repr(_merged(study.source.merged, structure))}
     return specification.rewrite(exposure=changes, add=add)
 
 
-def _merged(earlier: Any, structure: _Structure) -> dict[str, list[str]]:
+def _merged(levels: dict[str, list[str]], structure: _Structure) -> dict[str, list[str]]:
     """A ``merge=`` for the structure, in the column's own levels if the formula merged some."""
-    levels = dict(earlier or {})
     merged = {
         "_".join(part): [level for name in part for level in levels.get(name, [name])]
         for part in structure

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pyhetint._types import Floats, Note
-from pyhetint.errors import SupportError, check_choice
+from pyhetint.errors import SupportError, check_choice, listing
 from pyhetint.estimation.components import Component, combine
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.nulls import Null
@@ -137,14 +137,14 @@ def _notes(estimands: Sequence[Estimand], contrasts: Floats, basis: Basis) -> li
     notes = []
     if partial := [each for each in estimands if each.omitted > 1e-12]:
         partial.sort(key=lambda each: -each.omitted)
-        shares = _few([f"{_percent(each.omitted)} in {each.term.label}" for each in partial])
+        shares = listing([f"{_percent(each.omitted)} in {each.term.label}" for each in partial])
         text = f"Cells without support were left out. Their share of the weight: {shares}."
         notes.append(Note(text, serious=partial[0].omitted > _MUCH_OMITTED))
     # An effect is at risk when such cells hold a real part of its contrast.
     risk = np.abs(contrasts) @ basis.scores.poor_overlap
     if poor := [estimands[k].term.label for k in np.flatnonzero(risk > 0.1)]:
         text = (
-            f"Poor overlap for {_few(poor)}: a few units, or units unlike the rest, carry a cell. "
+            f"Poor overlap for {listing(poor)}: a few units, or units unlike the rest, carry a cell. "
             "See diagnostics(), and consider trim=, bins= or a narrower focal=."
         )
         notes.append(Note(text, serious=True))
@@ -153,7 +153,3 @@ def _notes(estimands: Sequence[Estimand], contrasts: Floats, basis: Basis) -> li
 
 def _percent(share: float) -> str:
     return f"{share:.1%}" if share >= 5e-4 else "under 0.1%"
-
-
-def _few(items: Sequence[str]) -> str:
-    return ", ".join(items[:4]) + (f" and {len(items) - 4:,} more" if len(items) > 4 else "")

@@ -13,7 +13,7 @@ from pyhetint._types import Floats
 from pyhetint.errors import PyhetintError, SupportError
 from pyhetint.inference.analysis import Table
 from pyhetint.inference.hypotheses import Hypothesis, read_hypothesis
-from pyhetint.inference.intervals import critical_values, pointwise_level, two_sided
+from pyhetint.inference.intervals import margins, two_sided
 from pyhetint.inference.joint import JointTest, Restrictions
 
 
@@ -65,8 +65,7 @@ class Estimates:
             Give a simultaneous band, which covers all the effects at once.
         """
         table = self._table
-        level = pointwise_level(alpha, table.covariance) if joint else alpha
-        margin = critical_values(level, table.degrees) * table.errors
+        margin = margins(alpha, table.covariance, table.degrees, joint)
         limits = np.column_stack([table.values - margin, table.values + margin])
         return pd.DataFrame(limits, list(table.labels))
 

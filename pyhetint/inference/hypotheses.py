@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhetint._types import Floats
-from pyhetint.errors import PyhetintError
+from pyhetint.errors import PyhetintError, nearest
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _WORD = re.compile(r"[^\W\d][\w.]*(\([^()]*\))?")
@@ -68,8 +67,8 @@ def _substitute(
         elif found := _NUMBER.match(text, at):
             pieces.append(found[0])
         elif found := _WORD.match(text, at):
-            nearest = difflib.get_close_matches(found[0], labels, n=1, cutoff=0)[0]
-            raise PyhetintError(f"There is no effect {found[0]!r}. The nearest is {nearest!r}.")
+            meant = nearest(found[0], labels)
+            raise PyhetintError(f"There is no effect {found[0]!r}. The nearest is {meant!r}.")
         else:
             pieces.append(text[at])
         at = found.end() if found else at + 1

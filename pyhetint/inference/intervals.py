@@ -16,14 +16,16 @@ def two_sided(statistic: Floats, df: Floats) -> Floats:
     return 2 * stdtr(df, -np.abs(statistic))
 
 
-def critical_values(alpha: float, df: Floats) -> Floats:
+def margins(alpha: float, covariance: Floats, df: Floats, joint: bool) -> Floats:
+    """Half the width of each interval, alone or in a ``joint`` band."""
     from scipy.special import stdtrit
 
     check_fraction("alpha", alpha)
-    return -stdtrit(df, alpha / 2)
+    level = _pointwise_level(alpha, covariance) if joint else alpha
+    return -stdtrit(df, level / 2) * np.sqrt(covariance.diagonal())
 
 
-def pointwise_level(alpha: float, covariance: Floats) -> float:
+def _pointwise_level(alpha: float, covariance: Floats) -> float:
     """The level at which each interval must be built for all to hold together at ``alpha``.
 
     It comes from the largest of correlated normal draws, with a fixed seed so that a band is
@@ -31,7 +33,6 @@ def pointwise_level(alpha: float, covariance: Floats) -> float:
     """
     from scipy.special import ndtr
 
-    check_fraction("alpha", alpha)
     spread = np.sqrt(covariance.diagonal())
     values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
     # The symmetric root, unlike the eigenvectors, changes smoothly with the covariance.

@@ -1,1 +1,1 @@
-"""."""
+"""Summaries, tables, diagnostics and plots."""

@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyhetint.estimation.plan import Exposure
-from pyhetint.inference.intervals import critical_values, two_sided
+from pyhetint.inference.intervals import margins, two_sided
 from pyhetint.report.study import View
 
 
-def tidy(view: View, alpha: float) -> pd.DataFrame:
+def tidy(view: View, alpha: float, joint: bool = False) -> pd.DataFrame:
     """One row per effect."""
     table = view.table
     terms = [estimand.term for estimand in table.estimands]
     statistic = table.values / table.errors
-    margin = critical_values(alpha, table.degrees) * table.errors
+    margin = margins(alpha, table.covariance, table.degrees, joint)
     columns: dict[str, Any] = {
         "term": list(table.labels),
         "effect": [term.effect for term in terms],
         "subset": [term.subset for term in terms],
         "z": pd.array([term.z for term in terms], dtype="Int64"),
-        "exposure": _exposures([term.exposure for term in terms]),
-        "baseline": _exposures([term.baseline for term in terms]),
+        "exposure": [exposure_entry(term.exposure) for term in terms],
+        "baseline": [exposure_entry(term.baseline) for term in terms],
         "estimate": table.values,
         "std_error": table.errors,
         "statistic": statistic,
@@ -40,9 +39,9 @@ def tidy(view: View, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=True)
 
 
-def _exposures(exposures: Sequence[Exposure | None]) -> list[Any]:
-    """A tuple per effect, or a number where the exposure has a single entry."""
-    return [each[0] if each and len(each) == 1 else each for each in exposures]
+def exposure_entry(exposure: Exposure | None) -> Any:
+    """A tuple, or a number where the exposure has a single entry."""
+    return exposure[0] if exposure and len(exposure) == 1 else exposure
 
 
 def glance(view: View) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,10 @@ import pandas as pd
 
 from pyhetint.inference.estimates import Estimates
 from pyhetint.nuisance.ols import OlsModel
-from pyhetint.report import frames
+from pyhetint.report import frames, plots
+from pyhetint.report.diagnostics import Diagnostics, diagnose
 from pyhetint.report.study import View
+from pyhetint.report.summary import Summary, summarize
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,7 @@ class Reported(Estimates):
         if not isinstance(fit.settings.outcome, OlsModel):
             raise AttributeError("Only the results of ols() have an underlying regression.")
         names, groups = (source.outcome_name, source.treatment_name), fit.groups[fit.sample.cluster]
-        return fit.settings.outcome.regression(fit.outcome_task, groups, names, source.index)
+        return fit.settings.outcome.regression(fit.outcome_task, groups, names, source.table.index)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row per effect, with intervals of coverage ``1 - alpha``.
@@ -104,3 +107,60 @@ class Reported(Estimates):
     def influence(self) -> pd.DataFrame:
         """Each cluster's influence on each effect: about what the estimate owes to it."""
         return frames.influence(self._view)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float | None = None,
+        slim: bool = False,
+    ) -> Summary:
+        """The call, the sample, the effects, the joint tests and the notes, in 88 columns.
+
+        Parameters
+        ----------
+        yname, xname, title
+            Other names for the outcome and the effects, and a heading.
+        alpha
+            If given, intervals of coverage ``1 - alpha`` are shown too.
+        slim
+            Leave out the joint tests.
+        """
+        return summarize(self._view, yname, xname, title, alpha, slim)
+
+    def diagnostics(self, n_influential: int = 10) -> Diagnostics:
+        """The fit's cells and covariate balance, and the clusters that move these effects most."""
+        return diagnose(self._view, n_influential)
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        kind: str | None = None,
+        effect: Any = None,
+        subset: Any = None,
+        alpha: float = 0.05,
+        joint: bool = False,
+    ) -> Any:
+        """Draw on matplotlib axes, new ones by default, and return them. Needs the extra ``plot``.
+
+        Parameters
+        ----------
+        kind
+            ``"effects"``, intervals by exposure; ``"heatmap"``, for two subsets; ``"allocation"``,
+            curves over alpha, which is the default where it applies; ``"overlap"``; ``"balance"``.
+        effect, subset
+            Draw only these: a name or a list, such as ``"ADE"`` or ``"ASE0"``, and ``"child"``.
+        alpha, joint
+            As in `conf_int`.
+        """
+        if isinstance(ax, str):
+            ax, kind = None, ax
+        return plots.plot(self._view, ax, kind, effect, subset, alpha, joint)
+
+    def __repr__(self) -> str:
+        return self.summary(slim=True).as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary(slim=True).as_html()

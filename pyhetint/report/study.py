@@ -17,8 +17,8 @@ from pyhetint.estimation.partition import read_partition
 from pyhetint.estimation.population import EVERYONE, Scope
 from pyhetint.inference.analysis import Analysis, Table
 from pyhetint.inference.joint import JointTest
-from pyhetint.sample import Source
 from pyhetint.sample.error_groups import ErrorGroups
+from pyhetint.sample.source import Source
 
 _MAX_GROUPS = 100
 
@@ -83,7 +83,8 @@ def select(study: Study, current: Selection, by: Any, target: str | None) -> Sel
 def _by(study: Study, by: Any) -> Selection:
     sample = study.analysis.fit.sample
     name = str(by if isinstance(by, str) else getattr(by, "name", None) or "group")
-    codes, levels = study.source.codes(by, "by=")
+    labels = study.source.levels(by, "by=")
+    codes = labels.codes
     averaged = codes[sample.position[sample.averaged]]
     subset = sample.subset[sample.averaged]
     present = np.unique(averaged[averaged >= 0])
@@ -92,7 +93,9 @@ def _by(study: Study, by: Any) -> Selection:
             f"by= needs 1 to {_MAX_GROUPS} groups, and {name!r} has {len(present):,} among the "
             "averaged units. Cut a continuous column into groups first, with pandas.qcut."
         )
-    if levels == sample.subset_names and np.array_equal(averaged, subset):
+    levels = labels.names
+    own = np.array([*levels, ""])[averaged] == np.array(sample.subset_names)[subset]
+    if own.all():
         return Selection(by_subset=True)
     notes = []
     if absent := np.count_nonzero(averaged < 0):

@@ -13,6 +13,7 @@ import pandas as pd
 
 from pyhetint._parallel import run_tasks
 from pyhetint.errors import PyhetintError, check_count, check_fraction, warn
+from pyhetint.estimators import aipw
 from pyhetint.simulate._draws import DESIGN, FIGURES, UNNAMED, Records, run_batch
 from pyhetint.simulate._options import Seed, generator
 from pyhetint.simulate._performance import performance
@@ -161,8 +162,6 @@ def monte_carlo(
 
 
 def _fit_aipw(simulation: Simulation) -> Any:
-    from pyhetint.model import aipw
-
     edges = simulation.edges  # noqa: F841 - a network's formula finds it in this scope
     return aipw(simulation.formula, simulation.data).fit(progress=False)
 

@@ -1,0 +1,173 @@
+"""Several fits side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyhetint.errors import PyhetintError, check_count, check_fraction, listing, nearest, plural
+from pyhetint.report import drawing, frames, wording
+from pyhetint.report.document import Document, Grid, Paragraph
+from pyhetint.report.results import Reported
+from pyhetint.report.study import View
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Document):
+    """What `compare` returns: print it, take one of its formats, or plot it."""
+
+    _views: dict[str, View]
+    _terms: list[str]
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The fits' `Effects.tidy` rows for the terms shown, after a column ``model``."""
+        stacked = pd.concat(self._rows(alpha, False), names=["model"])
+        return stacked.reset_index(level="model").reset_index(drop=True)
+
+    def plot(self, ax: Any = None, *, alpha: float = 0.05, joint: bool = False) -> Any:
+        """Each fit's estimates and intervals, term by term. Takes and returns matplotlib axes."""
+        label = f"Estimate, with {drawing.coverage(alpha, joint)}"
+        return drawing.forest(ax, self._rows(alpha, joint), label)
+
+    def _rows(self, alpha: float, joint: bool) -> dict[str, pd.DataFrame]:
+        found = {name: frames.tidy(view, alpha, joint) for name, view in self._views.items()}
+        return {name: rows[rows["term"].isin(self._terms)] for name, rows in found.items()}
+
+
+def compare(
+    results: Iterable[Reported] | Mapping[str, Reported],
+    names: Sequence[str] | None = None,
+    *,
+    terms: Sequence[str] | None = None,
+    digits: int = 3,
+    stars: Sequence[float] = (0.1, 0.05, 0.01),
+    title: str | None = None,
+) -> Comparison:
+    """Set fits side by side: estimates over their standard errors, with stars.
+
+    Parameters
+    ----------
+    results
+        Fitted results or any other `Effects`, as a list or as a dict by column name.
+    names
+        The columns' names; by default they are numbered.
+    terms
+        The labels to show, in order; by default all that some fit has.
+    digits
+        Decimals. A column gets more if its standard errors would round to zero.
+    stars
+        The p-values below which an estimate gets one, two and three stars; empty for none.
+
+    Examples
+    --------
+    >>> import pyhetint as phi
+    >>> df = phi.simulate.households(500, seed=1).data
+    >>> fits = [f("y ~ z | exposure(cluster) + x", df).fit() for f in (phi.ols, phi.aipw)]
+    >>> phi.compare(fits, terms=["ADE(0)"]).tidy()[["model", "term"]]
+      model    term
+    0   (1)  ADE(0)
+    1   (2)  ADE(0)
+    """
+    views = _read_views(results, names)
+    check_count("digits", digits, 0)
+    levels = [] if stars is False else list(stars) if pd.api.types.is_list_like(stars) else [stars]
+    for level in levels:
+        check_fraction("stars", level)
+    levels.sort(reverse=True)
+    shown = _read_terms(views, terms)
+
+    columns = [_column(view, shown, digits, levels) for view in views.values()]
+    stubs = [stub for term in shown for stub in (term, "")]
+    facts = [_facts(view) for view in views.values()]
+    rows = [*zip(stubs, *columns, strict=True)]
+    rows += [
+        (name, *(each[name] for each in facts)) for name in facts[0] if any(f[name] for f in facts)
+    ]
+    grid = Grid(["", *views], rows, "l" + "c" * len(views), rule=len(stubs))
+    legend = ", ".join(f"{'*' * count} p<{level:g}" for count, level in enumerate(levels, start=1))
+    texts = [f"Standard errors in parentheses. {legend}".strip(), *_notes(views, shown)]
+    return Comparison(str(title or ""), [grid, [Paragraph(text) for text in texts]], views, shown)
+
+
+def _read_views(results: Any, names: Sequence[str] | None) -> dict[str, View]:
+    if isinstance(results, Mapping):
+        results, names = results.values(), list(results) if names is None else names
+    results = list(results) if isinstance(results, Iterable) else [results]
+    if not results or not all(isinstance(each, Reported) for each in results):
+        raise PyhetintError(
+            "compare() takes a list of fitted results, such as [phi.ols(...).fit(), "
+            "phi.aipw(...).fit()]."
+        )
+    heads = [f"({k + 1})" for k in range(len(results))] if names is None else [*map(str, names)]
+    if isinstance(names, str) or not len(set(heads)) == len(heads) == len(results):
+        raise PyhetintError(f"names must be a list of {len(results)} different names.")
+    return {head: each._view for head, each in zip(heads, results, strict=True)}
+
+
+def _read_terms(views: dict[str, View], given: Sequence[str] | None) -> list[str]:
+    estimated = [label for view in views.values() for label in view.table.labels]
+    if given is None:
+        # A label that only a later fit has goes after the last one of its kind.
+        blocks: dict[str, dict[str, None]] = {}
+        for label in estimated:
+            blocks.setdefault(label.partition("(")[0], {})[label] = None
+        return [label for block in blocks.values() for label in block]
+    skipped = [term.label for view in views.values() for term, _ in view.table.skipped]
+    terms = [given] if isinstance(given, str) else list(dict.fromkeys(map(str, given)))
+    for term in terms or [""]:
+        if term not in estimated and term not in skipped:
+            raise PyhetintError(
+                f"No fit has {term!r}. The nearest is {nearest(term, estimated)!r}."
+            )
+    return terms
+
+
+def _column(view: View, terms: list[str], digits: int, levels: list[float]) -> list[str]:
+    rows = frames.tidy(view, 0.05).set_index("term").reindex(terms)
+    smallest = np.nanmin([*rows["std_error"], 1.0])
+    needed = int(np.ceil(-np.log10(smallest))) + 1 if smallest < 10.0**-digits else digits
+    spec, cells = f".{needed}f" if needed <= max(digits, 8) else f".{digits}e", []
+    for estimate, error, pvalue in rows[["estimate", "std_error", "p_value"]].to_numpy():
+        marks = "*" * sum(pvalue < level for level in levels)
+        cells += (
+            ["", ""] if np.isnan(estimate) else [f"{estimate:{spec}}{marks}", f"({error:{spec}})"]
+        )
+    return cells
+
+
+def _facts(view: View) -> dict[str, str]:
+    study, fit = view.study, view.study.analysis.fit
+    exposure_map, subsets = fit.sample.exposure_map, study.source.specification.exposure.subsets
+    exposure = "binned " * exposure_map.binned + exposure_map.measure
+    return {
+        "Estimator": fit.settings.estimator.upper(),
+        "Outcome": study.source.outcome_name,
+        "Exposure": exposure + (f" by {subsets.name}" if subsets and exposure_map.levels else ""),
+        "Target": "treated" * view.selection.treated,
+        "Errors": study.analysis.variance.cov_type
+        + (f" ({study.groups.name})" if study.groups else ""),
+        "Units": f"{study.nobs:,}",
+        "Clusters": f"{study.n_clusters:,}",
+    }
+
+
+def _notes(views: dict[str, View], terms: list[str]) -> list[str]:
+    notes = []
+    meanings: dict[str, set[Any]] = {term: set() for term in terms}
+    for name, view in views.items():
+        exposure = wording.describe_exposure(view)
+        for term in (each.term for each in view.table.estimands if each.term.label in meanings):
+            meanings[term.label].add((term.exposure and exposure, term.baseline))
+        if skipped := [term.label for term, _ in view.table.skipped if term.label in meanings]:
+            notes.append(f"{name}: blank for lack of support: {listing(skipped, 3)}.")
+        if serious := sum(note.serious for note in view.notes):
+            notes.append(f"{name}: its summary has {plural(serious, 'warning')}.")
+    if mixed := [term for term, found in meanings.items() if len(found) > 1]:
+        notes.append(
+            f"The columns define exposure or its baseline differently in {listing(mixed)}."
+        )
+    return notes

@@ -1,0 +1,179 @@
+"""Plots of one set of effects and of its diagnostics. Each takes and returns matplotlib axes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyhetint.errors import PyhetintError, check_choice, listing
+from pyhetint.estimation.plan import make_label
+from pyhetint.report import drawing, frames, wording
+from pyhetint.report.diagnostics import cell_weights, diagnose
+from pyhetint.report.drawing import plain
+from pyhetint.report.study import View
+
+_BALANCED = 0.1
+_MOST_COVARIATES = 30
+
+
+def plot(
+    view: View, ax: Any, kind: str | None, effect: Any, subset: Any, alpha: float, joint: bool
+) -> Any:
+    """``kind=None`` gives curves for allocations that have them, and else intervals."""
+    check_choice("kind", kind, (None, *_OF_EFFECTS, *_OF_FIT))
+    if kind in _OF_FIT:
+        if effect is not None:
+            raise PyhetintError(f'kind="{kind}" describes the cells, so it takes no effect=.')
+        return _OF_FIT[kind](view, ax, subset)
+    rows = frames.tidy(view, alpha, joint)
+    terms = [estimand.term for estimand in view.table.estimands]
+    rows["entry"] = terms
+    rows["kind"] = [make_label(term.effect, term.z, ()) for term in terms]
+    rows["series"] = [make_label(t.effect, t.z, (t.subset, t.group)) for t in terms]
+    if kind is None:
+        kind = "allocation" if _has_curves(view, rows) else "effects"
+    if kind == "allocation" and effect is None and (rows["effect"] == "mean").any():
+        effect = "mean"
+    rows = rows[_chosen(rows, "effect", effect, "kind", "series")]
+    rows = rows[_chosen(rows, "subset", subset)]
+    what = "Mean of" if (rows["effect"] == "mean").all() else "Effect on"
+    label = f"{what} {view.study.source.outcome_name}, with {drawing.coverage(alpha, joint)}"
+    return _OF_EFFECTS[kind](view, ax, rows, label)
+
+
+def _chosen(rows: pd.DataFrame, option: str, given: Any, *also: str) -> pd.Series:
+    """The rows that have one of the given names in the option's column, or in the others."""
+    if given is None:
+        return pd.Series(True, rows.index)
+    names = rows[[option, *also]].astype(object).map(lambda name: str(name).lower())
+    wanted = [str(name).lower() for name in np.atleast_1d(given).tolist()]
+    if not wanted or set(wanted) - set(names.to_numpy().ravel()):
+        known = listing(rows[also[0] if also else option].dropna().unique(), 8) or "none"
+        raise PyhetintError(f"{option}={given!r} is not among those to plot: {known}.")
+    return names.isin(wanted).any(axis=1)
+
+
+def _effects(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
+    exposures = [term.exposure for term in rows["entry"]]
+    zero = not (rows["effect"] == "mean").all()
+    if view.table.kind == "allocation" or None in exposures:
+        return drawing.forest(ax, {"": rows}, label, zero)
+    ax = drawing.axes(ax)
+    places = {exposure: wording.spell_exposure(view, exposure) for exposure in sorted(exposures)}
+    rows = rows.assign(place=[places[exposure] for exposure in exposures])
+    series = dict(list(rows.groupby("series", sort=False)))
+    drawing.intervals(ax, series, list(places.values()), across=True, zero=zero)
+    if len(series) == 1:
+        ax.set_title(plain(wording.describe_block(view, rows["entry"].iloc[0])))
+    axes = f" to ({', '.join(view.table.axes)})" if len(view.table.axes) > 1 else ""
+    measure = wording.describe_exposure(view).split(",")[0]
+    ax.set(xlabel=plain(f"Exposure{axes}: {measure}"), ylabel=plain(label))
+    return ax
+
+
+def _heatmap(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
+    """The first kind of effect among the rows; the title says which that is."""
+    rows = rows[rows["series"] == rows["series"].iloc[0]]
+    if len(view.table.axes) != 2 or view.table.kind == "allocation":
+        raise PyhetintError('A heat map needs exposure to two subsets. Use kind="effects".')
+    exposures = np.array([term.exposure for term in rows["entry"]])
+    (down, row), (across, column) = (np.unique(line, return_inverse=True) for line in exposures.T)
+    grid = np.full((len(down), len(across)), np.nan)
+    grid[row, column] = rows["estimate"]
+    ax = drawing.axes(ax)
+    image = ax.imshow(grid, cmap="cividis", origin="lower", aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label=plain(label))
+    number = wording.number_format(rows["estimate"].to_numpy(), rows["std_error"].to_numpy(), 1)
+    figures = rows[["estimate", "conf_low", "conf_high"]].to_numpy()
+    for y, x, (estimate, low, high) in zip(row, column, figures, strict=True):
+        text = number(estimate) + f"\n[{number(low)}, {number(high)}]" * (max(grid.shape) <= 5)
+        colour = "black" if image.norm(estimate) > 0.5 else "white"
+        ax.text(x, y, text, ha="center", va="center", color=colour, fontsize=9)
+    ax.set_yticks(range(len(down)), [f"{value:.3g}" for value in down])
+    ax.set_xticks(range(len(across)), [f"{value:.3g}" for value in across])
+    ylabel, xlabel = (plain(f"Exposure to {axis}") for axis in view.table.axes)
+    title = plain(wording.describe_block(view, rows["entry"].iloc[0]))
+    ax.set(xlabel=xlabel, ylabel=ylabel, title=title)
+    return ax
+
+
+def _has_curves(view: View, rows: pd.DataFrame) -> bool:
+    points = {term.exposure for term in rows["entry"]}
+    return view.table.kind == "allocation" and all(len(point) == 1 for point in points)
+
+
+def _allocation(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
+    if not _has_curves(view, rows):
+        raise PyhetintError(
+            "Curves need the results of allocation(), with one alpha for all subsets. Use "
+            'kind="effects".'
+        )
+    ax = drawing.axes(ax)
+    against = [f" against {t.baseline[0]:g}" if t.baseline else "" for t in rows["entry"]]
+    for number, (name, curve) in enumerate(rows.groupby(rows["series"] + against, sort=False)):
+        curve, look = curve.sort_values("exposure"), drawing.style(number)
+        at = curve["exposure"].to_numpy(float)
+        ax.plot(at, curve["estimate"].to_numpy(), label=plain(name), **look)
+        band = at, curve["conf_low"].to_numpy(), curve["conf_high"].to_numpy()
+        draw = ax.fill_between if len(at) > 1 else ax.vlines
+        draw(*band, color=look["color"], alpha=0.15 if len(at) > 1 else 1, linewidth=len(at) == 1)
+    drawing.legend(ax)
+    ax.set(xlabel="Allocation: each neighbour's probability of treatment", ylabel=plain(label))
+    return ax
+
+
+def _overlap(view: View, ax: Any, subset: Any) -> Any:
+    settings = view.study.analysis.fit.settings
+    if settings.propensity is None:
+        raise PyhetintError("ols() has no propensities to plot. Fit aipw() to see the overlap.")
+    cells = [found for found in cell_weights(view) if found.n_clusters >= settings.min_clusters]
+    chosen = _chosen(pd.DataFrame({"subset": [found.subset for found in cells]}), "subset", subset)
+    cells = [found for found, wanted in zip(cells, chosen, strict=True) if wanted]
+    ax = drawing.axes(ax, 1.5 + 0.22 * len(cells))
+    spread = np.array([np.quantile(found.propensity, [0, 0.25, 0.5, 0.75, 1]) for found in cells])
+    at, colour = np.arange(len(cells)), drawing.style(3)["color"]
+    ax.hlines(at, spread[:, 0], spread[:, 4], color="black", linewidth=0.8, label="range")
+    ax.hlines(at, spread[:, 1], spread[:, 3], color=colour, linewidth=6, label="middle half")
+    ax.plot(spread[:, 2], at, "o", color="black", markersize=4, label="median")
+    if settings.trim is not None:
+        ax.axvline(settings.trim, color="0.4", linestyle="--", label="trim")
+    ax.set_yticks(at, [plain(f"{found.subset or ''} {found.name}".strip()) for found in cells])
+    ax.set(xscale="log", xlabel="Propensity of the unit's own cell", ylabel="Cell")
+    ax.set_ylim(len(cells) - 0.5, -0.5)
+    drawing.legend(ax)
+    return ax
+
+
+def _balance(view: View, ax: Any, subset: Any) -> Any:
+    balance = diagnose(view, 1).balance
+    if balance.empty:
+        raise PyhetintError("There are no covariates whose balance could be plotted.")
+    balance = balance[_chosen(balance, "subset", subset)]
+    worst = balance[["before", "after"]].abs().groupby(balance["covariate"], sort=False).max()
+    shown = worst.sort_values("before", ascending=False).index[:_MOST_COVARIATES]
+    ax = drawing.axes(ax, 2 + 0.45 * len(shown))
+    balance = balance[balance["covariate"].isin(shown)]
+    at = shown.get_indexer(balance["covariate"])
+    for number, when in enumerate(["before", "after"]):
+        look = {**drawing.style(1 - number), "linestyle": "none", "label": f"{when} weighting"}
+        ax.plot(balance[when].to_numpy(), at + 0.3 * number - 0.15, alpha=0.7, **look)
+    ax.axvspan(-_BALANCED, _BALANCED, color="0.92", zorder=0, label=f"within {_BALANCED:g}")
+    ax.set_yticks(range(len(shown)), [plain(name) for name in shown])
+    ax.set_ylim(len(shown) - 0.5, -0.5)
+    cut = f" (the {len(shown)} least balanced of {len(worst)})" if len(worst) > len(shown) else ""
+    ax.set(
+        xlabel="Each cell's standardised difference from its population", ylabel=f"Covariate{cut}"
+    )
+    drawing.legend(ax)
+    return ax
+
+
+_OF_EFFECTS: dict[str, Callable[[View, Any, pd.DataFrame, str], Any]] = {
+    "effects": _effects,
+    "heatmap": _heatmap,
+    "allocation": _allocation,
+}
+_OF_FIT: dict[str, Callable[[View, Any, Any], Any]] = {"overlap": _overlap, "balance": _balance}

@@ -1,0 +1,198 @@
+"""The summary, which reads like R's ``summary(lm)``."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from pyhetint.errors import PyhetintError, listing, plural
+from pyhetint.estimation.plan import Term
+from pyhetint.report import frames, wording
+from pyhetint.report.document import WIDTH, Document, Grid, Paragraph, Section
+from pyhetint.report.study import View
+
+_STARS = {0.001: "***", 0.01: "**", 0.05: "*", 0.1: "."}
+_LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
+_HEADER = ["Estimate", "Std. Error", "t value", "Pr(>|t|)"]
+_MOST_NOTES = 12
+_AVERAGED = {
+    "aggregate": "weighted means of the effects that have support",
+    "allocation": "each neighbour is treated with the probability alpha",
+    "smoothed": "kernel-weighted means around each share",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary(Document):
+    """What `Effects.summary` returns: print it, or take one of its formats."""
+
+    _facts: Sequence[tuple[str, str]]
+    _effects: pd.DataFrame
+
+    @property
+    def tables(self) -> list[Any]:
+        """The description and all the effects, as two of statsmodels' ``SimpleTable``."""
+        from statsmodels.iolib.table import SimpleTable
+
+        effects = self._effects
+        cells = effects.map("{:.6g}".format).to_numpy().tolist()
+        return [
+            SimpleTable([list(fact) for fact in self._facts], data_aligns="l"),
+            SimpleTable(cells, list(effects.columns), list(effects.index)),
+        ]
+
+    def as_csv(self) -> str:
+        """The effects with their intervals, as comma-separated text."""
+        return str(self._effects.to_csv())
+
+
+def summarize(
+    view: View,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float | None,
+    slim: bool,
+) -> Summary:
+    level = 0.05 if alpha is None else alpha
+    tidy = frames.tidy(view, level)
+    if xname is not None and (isinstance(xname, str) or len(xname) != len(tidy)):
+        raise PyhetintError(f"xname must be a list of {len(tidy)} names, one for each effect.")
+    columns = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+    effects = tidy[columns].set_axis(
+        [*_HEADER, f"{50 * level:g}%", f"{100 - 50 * level:g}%"], axis=1
+    )
+    effects.index = pd.Index(tidy["term"].tolist() if xname is None else [*map(str, xname)])
+
+    facts = _facts(view, yname)
+    sections: list[Section] = [
+        [Paragraph(_call(view), "Call: ")],
+        [Paragraph(text, f"{name}:".ljust(12)) for name, text in facts],
+        *_blocks(view, effects if alpha is not None else effects[_HEADER]),
+        [Paragraph(_LEGEND)],
+        _tests(view) if view.main and not slim else [],
+        _notes(view),
+    ]
+    return Summary(str(title or ""), sections, facts, effects)
+
+
+def _call(view: View) -> str:
+    study = view.study
+    text = study.source.specification.text
+    formula = f"'{text}'" if '"' in text else f'"{text}"'
+    options = "".join(f", {name}={value}" for name, value in study.options.items())
+    return f"{study.analysis.fit.settings.estimator}({formula}{options})"
+
+
+def _facts(view: View, yname: str | None) -> list[tuple[str, str]]:
+    study, fit = view.study, view.study.analysis.fit
+    settings, source = fit.settings, study.source
+    sample = (
+        f"{study.nobs:,} units in {study.n_clusters:,} clusters of {source.cluster_name}; each "
+        f"{settings.average} counts {'once' if fit.sample.weights is None else 'by its weight'}"
+    )
+    errors = study.analysis.variance.describe(settings.estimator)
+    if study.groups is not None:
+        errors += f", in {fit.n_averaged_groups:,} groups of {study.groups.name}"
+    low, high = view.table.degrees.min(), view.table.degrees.max()
+    degrees = " to ".join(dict.fromkeys(f"{end:,.0f}" for end in (low, high)))
+    facts = {
+        "Sample": sample,
+        "Target": "the treated units" * view.selection.treated,
+        "Exposure": wording.describe_exposure(view),
+        "Estimand": _AVERAGED.get(view.table.kind, ""),
+        "Propensity": settings.propensity.description if settings.propensity else "",
+        "Outcome": f"{yname or source.outcome_name}; model: {settings.outcome.description}",
+        "Errors": f"{errors}; t with {degrees} degrees of freedom",
+    }
+    return [(name, text) for name, text in facts.items() if text]
+
+
+def _blocks(view: View, effects: pd.DataFrame) -> Iterator[Grid]:
+    """One table per subset, group and kind of effect."""
+    terms = [estimand.term for estimand in view.table.estimands]
+    blocks: dict[str, list[int]] = {}
+    for position, term in enumerate(terms):
+        blocks.setdefault(wording.describe_block(view, term), []).append(position)
+    number = wording.number_format(view.table.values, view.table.errors, 3)
+    for title, positions in blocks.items():
+        rows = []
+        for estimate, error, statistic, pvalue, *limits in effects.iloc[positions].to_numpy():
+            t = f"{statistic:.2f}" if abs(statistic) < 1e5 else f"{statistic:.1e}"
+            stars = next((marks for level, marks in _STARS.items() if pvalue < level), "")
+            shown = [number(estimate), number(error), t, wording.format_pvalue(pvalue)]
+            rows.append([*shown, *map(number, limits), stars])
+        figures = Grid([*effects.columns, ""], rows, "r" * effects.shape[1] + "l", f"{title}:")
+        labels = effects.index[positions].tolist()
+        yield _labelled(figures, labels, *_exposures(view, [terms[k] for k in positions]))
+
+
+def _exposures(view: View, terms: list[Term]) -> tuple[list[str], list[list[str]]]:
+    """The heads and the cells of the columns that spell out the exposure."""
+    if view.table.kind == "allocation" or terms[0].exposure is None:
+        return [], [[] for _ in terms]
+    heads = [axis or "exposure" for axis in view.table.axes]
+    return heads, [wording.level_names(view, term.exposure or ()) for term in terms]
+
+
+def _labelled(figures: Grid, labels: list[str], heads: list[str], cells: list[list[str]]) -> Grid:
+    """The figures after their labels and exposures, in the fullest form that fits the width."""
+
+    def joined(front: list[list[str]], heads: list[str]) -> Grid:
+        rows = [[*left, *right] for left, right in zip(front, figures.rows, strict=True)]
+        align = "l" + "r" * len(heads) + figures.align
+        return replace(figures, header=["", *heads, *figures.header], rows=rows, align=align)
+
+    grid = joined([[label, *row] for label, row in zip(labels, cells, strict=True)], heads)
+    if _width(grid) <= WIDTH:
+        return grid
+    grid = joined([[label] for label in labels], [])
+    if len(heads) > 1:
+        grid = replace(grid, title=f"{grid.title[:-1]}, by exposure to ({', '.join(heads)}):")
+    if _width(grid) <= WIDTH:
+        return grid
+    room, rows = max(WIDTH - _width(figures) - 2, 4), []
+    for label, *row in grid.rows:
+        *above, last = textwrap.wrap(label, room) or [""]
+        rows += [*([part, *[""] * len(row)] for part in above), [last, *row]]
+    return replace(grid, rows=rows)
+
+
+def _width(grid: Grid) -> int:
+    return max(map(len, grid.as_text().splitlines()))
+
+
+def _tests(view: View) -> list[Paragraph]:
+    tests = dict(view.standard_tests())
+    lines, width = [Paragraph("Joint tests:")], max(map(len, tests)) + 2
+    for title, test in tests.items():
+        if isinstance(test, str):
+            text = f"not available. {test}"
+        else:
+            pvalue = wording.format_pvalue(test.pvalue)
+            text = (
+                f"F({test.df_num}, {test.df_denom:.1f}) = {test.statistic:.4g}, "
+                f"p {'< ' + pvalue[1:] if pvalue[0] == '<' else '= ' + pvalue}"
+            )
+        lines.append(Paragraph(text, f"  {title}:".ljust(width + 2)))
+    return lines
+
+
+def _notes(view: View) -> list[Paragraph]:
+    dropped, texts = view.study.source.dropped, []
+    if dropped:
+        reasons = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
+        texts.append(f"{plural(sum(dropped.values()), 'row')} not averaged ({reasons}).")
+    if skipped := view.table.skipped:
+        shown = listing((f"{term.label} ({reason})" for term, reason in skipped), 3)
+        more = " See .skipped." * (len(skipped) > 3)
+        texts.append(f"{plural(len(skipped), 'effect')} skipped: {shown}.{more}")
+    notes = sorted(view.notes, key=lambda note: not note.serious)
+    texts += [f"{'Warning: ' * note.serious}{note.text}" for note in notes[:_MOST_NOTES]]
+    if len(notes) > _MOST_NOTES:
+        texts.append(f"And {len(notes) - _MOST_NOTES:,} more, in .notes.")
+    return [Paragraph("Notes:"), *(Paragraph(text, "- ") for text in texts)] if texts else []

@@ -1,0 +1,87 @@
+"""The words and number formats that tables and plots share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pyhetint._types import Floats
+from pyhetint.errors import listing
+from pyhetint.estimation.plan import Term
+from pyhetint.report.study import View
+
+_MEASURES = {
+    "count": "number of treated neighbours",
+    "share": "share of neighbours treated",
+    "any": "whether any neighbour is treated",
+    "none": "none (no interference)",
+}
+_EFFECTS = {
+    "ADE": "Direct effects on",
+    "direct": "Direct effects on",
+    "ASE": "Spillover effects on",
+    "indirect": "Indirect effects on",
+    "total": "Total effects on",
+    "overall": "Overall effects on",
+    "mean": "Mean outcomes of",
+    "contrast": "Contrasts for",
+}
+
+
+def describe_exposure(view: View) -> str:
+    """What the exposure measures, such as ``number of treated neighbours by role``."""
+    sample, term = view.study.analysis.fit.sample, view.study.source.specification.exposure
+    exposure_map = sample.exposure_map
+    text = _MEASURES[exposure_map.measure]
+    if sample.ties is not None and exposure_map.levels:
+        text += " in the network"
+    if term.subsets is not None and exposure_map.levels:
+        text += f", by {term.subsets.name} ({', '.join(sample.subset_names)})"
+    if exposure_map.binned:
+        edges = dict.fromkeys(listing(names, 8) for names in exposure_map.names)
+        text += f", in bins from {' and from '.join(edges)}"
+    return text
+
+
+def describe_block(view: View, term: Term) -> str:
+    """What the effects that are like this one are, such as ``Direct effects on child``."""
+    who = term.subset or "units"
+    if term.z is not None and term.effect != "contrast":
+        who = f"{'treated' if term.z else 'untreated'} {who}"
+    if term.group is not None:
+        who += f" with {view.selection.by_name} = {term.group}"
+    text = f"{_EFFECTS[term.effect]} {'all units' if who == 'units' else who}"
+    if term.baseline is not None and view.table.kind != "allocation":
+        text += f", against exposure {spell_exposure(view, term.baseline)}"
+    return text
+
+
+def level_names(view: View, exposure: Sequence[float]) -> list[str]:
+    """An exposure's entries as labels print them."""
+    exposure_map = view.study.analysis.fit.sample.exposure_map
+    if view.table.kind in ("allocation", "smoothed") or exposure_map.measure != "share":
+        return [f"{value:g}" for value in exposure]
+    levels = zip(exposure_map.levels, exposure_map.names, exposure, strict=True)
+    return [names[int(np.searchsorted(edges, value))] for edges, names, value in levels]
+
+
+def spell_exposure(view: View, exposure: Sequence[float]) -> str:
+    names = level_names(view, exposure)
+    return names[0] if len(names) == 1 else f"({','.join(names)})"
+
+
+def number_format(values: Floats, errors: Floats, digits: int) -> Callable[[float], str]:
+    """One format for a column, which shows ``digits`` digits of its smallest standard error."""
+    decimals = max(digits - 1 - math.floor(math.log10(errors.min())), 0)
+    largest = max(np.abs(values).max(), errors.max())
+    if decimals + max(math.log10(largest), 1) > 9:
+        return lambda value: f"{value:.{digits}e}"
+    return lambda value: f"{value:.{decimals}f}"
+
+
+def format_pvalue(pvalue: float) -> str:
+    if pvalue < 2e-16:
+        return "<2e-16"
+    return f"{pvalue:.1e}" if pvalue < 1e-4 else f"{pvalue:.4f}"
