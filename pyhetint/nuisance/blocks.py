@@ -32,7 +32,7 @@ class Scheme(Protocol):
     """How the rows of one block are assigned."""
 
     def log_chance(self, kind: Ints, drawn: Ints) -> Floats:
-        """Counts by blocks: the log probability that, of ``drawn`` rows, just given ones are treated.
+        """Counts by blocks: the log chance that, of ``drawn`` rows, just given ones are treated.
 
         Lines past a block's ``drawn`` are never read.
         """

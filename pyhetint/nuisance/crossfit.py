@@ -106,11 +106,9 @@ class Learner:
     def predict(self, model: Any, features: Floats, n_classes: int | None = None) -> Floats:
         """A fitted clone's numbers or, given ``n_classes``, its probabilities, units by classes."""
         with self._blamed():
-            if n_classes is None:
-                values = np.asarray(model.predict(features), dtype=float).reshape(len(features))
-            else:
-                values = np.asarray(model.predict_proba(features), dtype=float)
-                values = values.reshape(len(features), n_classes)
+            method = model.predict if n_classes is None else model.predict_proba
+            shape = [len(features)] if n_classes is None else [len(features), n_classes]
+            values = np.asarray(method(features), dtype=float).reshape(shape)
         if not np.isfinite(values).all():
             raise PyhetintError(
                 f"{self.option}={self.name} predicted missing or infinite values. Check its "
@@ -124,6 +122,13 @@ class Learner:
         notes = [Note(f"{subject} is cross-fitted in {task.folds} folds of clusters.")]
         if task.sample.weights is not None and not _weight_keyword(self.estimator):
             notes.append(Note(f"{subject} takes no sample_weight, so it is fitted unweighted."))
+        settings = _parameters(self.estimator)
+        if any(name.endswith("class_weight") and value for _, name, value in settings):
+            text = (
+                f"{subject} has class_weight set, which distorts its probabilities and can bias "
+                "the estimates. Use class_weight=None, unless they are calibrated afterwards."
+            )
+            notes.append(Note(text, serious=True))
         if warned:
             text, serious = max(warned, key=lambda warning: warning[1])
             notes.append(Note(f"{subject} gave {len(warned):,} warnings, such as {text}", serious))
@@ -157,10 +162,27 @@ def collected_warnings() -> Iterator[list[tuple[str, bool]]]:
         warned.append((f"{kind}: {first_line.rstrip('.:')}.", kind == "ConvergenceWarning"))
 
 
-def _seed(model: Any, generator: np.random.Generator) -> None:
+def _parameters(model: Any) -> Iterator[tuple[Any, str, Any]]:
+    """Every nested parameter with the estimator that sets it, also among a search's candidates."""
     for name, value in sorted(model.get_params(deep=True).items()):
+        yield model, name, value
+        if name.endswith(("param_grid", "param_distributions")):
+            for candidate in _candidates(value):
+                yield from _parameters(candidate)
+
+
+def _candidates(grid: Any) -> Iterator[Any]:
+    if isinstance(grid, dict | list | tuple):
+        for value in grid.values() if isinstance(grid, dict) else grid:
+            yield from _candidates(value)
+    elif hasattr(grid, "get_params"):
+        yield grid
+
+
+def _seed(model: Any, generator: np.random.Generator) -> None:
+    for owner, name, value in _parameters(model):
         if name.rpartition("__")[2] == "random_state" and value is None:
-            model.set_params(**{name: int(generator.integers(2**31))})
+            owner.set_params(**{name: int(generator.integers(2**31))})
         elif hasattr(value, "get_n_splits") and getattr(value, "random_state", 0) is None:
             value.random_state = int(generator.integers(2**31))
 

@@ -12,9 +12,15 @@ import numpy as np
 from pyhetint._grouping import compress, joint_codes
 from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.errors import DataError, PyhetintError, check_choice, check_fraction
-from pyhetint.nuisance.known import BlockDesign, IndependentDesign, ObservedDesign
+from pyhetint.nuisance.known import ROUNDING, BlockDesign, IndependentDesign, ObservedDesign
 from pyhetint.nuisance.protocols import PropensityModel
-from pyhetint.nuisance.schemes import CommonRates, FixedNumbers, log_choose, total_pvalue
+from pyhetint.nuisance.schemes import (
+    CommonRates,
+    FixedNumbers,
+    clustering_pvalue,
+    log_choose,
+    total_pvalue,
+)
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.column import where
 from pyhetint.sample.source import Source
@@ -75,6 +81,9 @@ class Bernoulli(KnownDesign):
             copies = np.bincount(pool)
             rates = np.bincount(pool, p[random]) / copies
             notes = _check_total(name, np.array([1 - rates, rates]), copies, treatment[random])
+        random &= source.cluster >= 0
+        if not notes and len(sample.exposure) and random.any():
+            notes = _check_independence(name, source.cluster[random], p[random], treatment[random])
         return IndependentDesign(f"known, {name}", np.where(np.isnan(p), 0.5, p), tuple(notes))
 
 
@@ -216,7 +225,8 @@ class KnownPropensity(KnownDesign):
     column
         The name of the column with the joint probability of the unit's own observed treatment and
         its observed exposure. This is not the probability of being treated: for that, see
-        `Bernoulli`.
+        `Bernoulli`. The column cannot show that another cell has probability zero, so keep units
+        that could not have been in an effect's cells out of it, with ``focal=`` or ``by=``.
 
     Examples
     --------
@@ -236,7 +246,7 @@ class KnownPropensity(KnownDesign):
         averaged[sample.position[sample.averaged]] = True
         remedy = "The column must hold each unit's probability of the cell that it is in."
         _refuse(name, np.isnan(p) & averaged, "is missing", remedy)
-        _refuse(name, ((p <= 0) | (p > 1)) & averaged, "is outside (0, 1]", remedy)
+        _refuse(name, ((p <= 0) | (p > 1 + ROUNDING)) & averaged, "is outside (0, 1]", remedy)
         return ObservedDesign(f"known, from {self.column}", p)
 
 
@@ -278,6 +288,16 @@ def _check_total(name: str, masses: Floats, copies: Ints, treated: Ints) -> list
     text = (
         f"The data is very unlikely under {name}: {total:,} units were treated at random where "
         f"about {expected:,.0f} are expected (p < {_IMPROBABLE:g}). Check the design."
+    )
+    return [Note(text, serious=True)]
+
+
+def _check_independence(name: str, cluster: Ints, p: Floats, treated: Ints) -> list[Note]:
+    if clustering_pvalue(compress(cluster)[0], p, treated) >= _IMPROBABLE:
+        return []
+    text = (
+        f"The data is very unlikely under {name}: treatments are too alike within clusters to be "
+        f"independent (p < {_IMPROBABLE:g}). If each cluster drew a saturation, use TwoStage."
     )
     return [Note(text, serious=True)]
 

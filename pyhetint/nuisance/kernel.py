@@ -82,7 +82,7 @@ def kernel_sums(
     Returns
     -------
     near, overall
-        The sums with Gaussian weights and without, shaped like ``counts``, whose last axis is units.
+        The sums with Gaussian weights and without, shaped like ``counts``: units come last.
     """
     sources = sources[np.argsort(origin[sources], kind="stable")]
     values = counts.reshape(-1, len(origin))[:, sources]

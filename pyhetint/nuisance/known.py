@@ -19,6 +19,9 @@ from pyhetint.nuisance.protocols import PropensityFit, Task
 from pyhetint.nuisance.strata import Cell, Stratum
 from pyhetint.sample.arrays import Sample
 
+# A probability that was summed or multiplied out elsewhere may miss 1 by this much.
+ROUNDING = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class IndependentDesign:
@@ -129,7 +132,13 @@ class ObservedDesign:
 
     def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
         probability = self.probability[task.sample.position]
-        return [_ObservedFit(stratum, probability[stratum.rows]) for stratum in task.strata], []
+        probability = np.minimum(probability, 1.0)
+        text = (
+            "KnownPropensity cannot tell which cells the design rules out: a unit is taken to be "
+            "able to reach every cell that its neighbours allow, unless its probability is 1."
+        )
+        notes = [Note(text)] if len(task.sample.exposure) else []
+        return [_ObservedFit(stratum, probability[stratum.rows]) for stratum in task.strata], notes
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +165,7 @@ class _ObservedFit(PropensityFit):
 
     def allows(self, cell: Cell) -> Bools | None:
         """A unit that is certain to be in its own cell can be in no other."""
-        allowed = (self.given < 1) & self.stratum.possible(cell)[self.stratum.kind]
+        allowed = (self.given < 1 - ROUNDING) & self.stratum.possible(cell)[self.stratum.kind]
         allowed[self.stratum.span(cell)] = True
         return _if_narrower(self.stratum, cell, allowed)
 

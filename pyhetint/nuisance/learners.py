@@ -108,10 +108,10 @@ def _fallback_notes(task: Task, bases: list[Floats], learned: list[Floats]) -> l
     rare = rare_units = zeros = own_zeros = 0
     for stratum, base, table in zip(task.strata, bases, learned, strict=True):
         own = table[stratum.cell, np.arange(len(stratum))]
-        rare += np.count_nonzero(np.isnan(table).any(axis=1))
-        rare_units += np.count_nonzero(np.isnan(own))
-        zeros += np.count_nonzero((table <= 0) & (base > 0))
-        own_zeros += np.count_nonzero(own <= 0)
+        rare += int(np.count_nonzero(np.isnan(table).any(axis=1)))
+        rare_units += int(np.count_nonzero(np.isnan(own)))
+        zeros += int(np.count_nonzero((table <= 0) & (base > 0)))
+        own_zeros += int(np.count_nonzero(own <= 0))
     texts = []
     if rare:
         texts.append(
@@ -226,7 +226,8 @@ class RegressorModel:
         if plain := sum(predictor.learner is None for predictor, *_ in results):
             text = (
                 f"In {plain:,} of {len(jobs):,} fits a mean from the other folds stands in for the "
-                f"outcome estimator: the arm has under {_MIN_ARM} training units, or nothing varies."
+                f"outcome estimator: the arm has under {_MIN_ARM} training units, or nothing "
+                "varies."
             )
             notes.append(Note(text))
         return list(fits), notes

@@ -11,16 +11,18 @@ from pyhetint._grouping import groups_of
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError, PyhetintError
 from pyhetint.nuisance.independent import TINY
-from pyhetint.nuisance.logit import UnitLogits, fit_unit_logits
+from pyhetint.nuisance.logit import Logit, UnitLogits, fit_unit_logits
 from pyhetint.nuisance.mixed_likelihood import MixedLikelihood
 from pyhetint.nuisance.protocols import PropensityFit, Task
 from pyhetint.nuisance.quadrature import RandomIntercept
 from pyhetint.nuisance.strata import Cell, Stratum
+from pyhetint.nuisance.terms import standardize
 from pyhetint.sample.arrays import Sample
 
 _STEP = 1e-6
 _START = 0.7
 _MAX_TERMS_BY_ROWS = 200_000_000
+_MAX_LISTED = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,8 +120,7 @@ class MixedModel:
         point, converged = likelihood.fit(np.append(start, _START))
 
         notes += logits.notes
-        text = f"The treatment logit's random intercept has standard deviation {point[-1]:.3f}."
-        notes.append(Note(text))
+        notes.append(_describe(task, logits, point))
         if not converged:
             text = (
                 "The mixed logit did not converge. Simplify propensity_terms, or use "
@@ -160,6 +161,42 @@ def _fixed_part(task: Task, logits: UnitLogits) -> tuple[Floats, Floats, Floats]
         offset[rows] = 0.0
         first += len(values)
     return terms, offset, start
+
+
+def _describe(task: Task, logits: UnitLogits, point: Floats) -> Note:
+    """The standard deviation and, if they are few, the coefficients in the data's own units."""
+    text = f"The treatment logit's random intercept has standard deviation {point[-1]:.4f}."
+    ends = np.cumsum([len(logit.coefficients) for logit in logits.logits], dtype=np.intp)
+    if len(ends) and ends[-1] <= _MAX_LISTED:
+        for logit, coefficients in zip(logits.logits, np.split(point, ends), strict=False):
+            named = _in_own_units(task, logit, coefficients)
+            listed = ", ".join(f"{name} {value:.6g}" for name, value in named)
+            text += f" Coefficients{_place(task, logit.rows[0])}: {listed}."
+    return Note(text)
+
+
+def _in_own_units(task: Task, logit: Logit, coefficients: Floats) -> list[tuple[str, float]]:
+    """Undo the whitening. A term that earlier ones explain has no coefficient."""
+    values = task.design.values.take(logit.rows, axis=1)
+    kept: list[int] = []
+    for term in range(len(values)):
+        if len(kept) < min(len(coefficients) - 1, len(standardize(values[[*kept, term]]))):
+            kept.append(term)
+    centre = values[kept].mean(axis=1)
+    loadings = logit.terms[1:] @ (values[kept].T - centre) / len(logit.rows)
+    slopes = np.linalg.solve(loadings, coefficients[1:])
+    names = ["Intercept", *(task.design.names[term] for term in kept)]
+    return list(zip(names, [coefficients[0] - centre @ slopes, *slopes], strict=True))
+
+
+def _place(task: Task, row: int) -> str:
+    """Words for the rows that share a row's coefficients; they need not be averaged."""
+    sample = task.sample
+    name = sample.subset_names[sample.subset[row]]
+    words = f" for {name}" if name else ""
+    if task.strata[0].separate and len(sample.composition):
+        words += f" with ({','.join(map(str, sample.composition[:, row]))}) neighbours"
+    return words
 
 
 def _check_variation(cluster: Ints, treatment: Ints) -> None:

@@ -8,6 +8,9 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints
 
+# Each is the square root of a correlation between the treatments in a cluster.
+_PULLS = (0.15, 0.4, 0.8)
+
 
 @dataclass(frozen=True, eq=False)
 class FixedNumbers:
@@ -70,6 +73,25 @@ def total_pvalue(masses: Floats, copies: Ints, observed: int) -> float:
     law = np.fft.irfft(transform)[values % len(values)]
     tail = min(law[values <= observed].sum(), law[values >= observed].sum())
     return float(np.clip(2 * tail, 0.0, 1.0))
+
+
+def clustering_pvalue(cluster: Ints, p: Floats, treated: Ints) -> float:
+    """A bound on the p-value of independent treatments, against ones that move with their cluster.
+
+    In each alternative a cluster's probabilities all move some way toward 1, or all toward 0. A
+    likelihood ratio has mean 1, so by Markov's inequality its reciprocal bounds the p-value,
+    whatever the clusters' sizes.
+    """
+    sizes, count = np.bincount(cluster), np.bincount(cluster, treated)
+    rising = np.bincount(cluster, p) / sizes
+    own = np.where(treated, p, 1 - p)
+    logs = []
+    for pull in _PULLS:
+        gain, loss = np.log1p(pull * (1 - own) / own), np.log1p(-pull)
+        up = np.bincount(cluster, gain * treated) + loss * (sizes - count)
+        down = np.bincount(cluster, gain * (1 - treated)) + loss * count
+        logs.append(np.logaddexp(np.log(rising) + up, np.log1p(-rising) + down).sum())
+    return float(np.exp(min(np.log(len(logs)) - np.logaddexp.reduce(logs), 0.0)))
 
 
 def _log_falling(top: Ints, steps: Ints) -> Floats:
