@@ -52,11 +52,8 @@ EXPOSURES = {
     "friends": (', measure="any", network=edges, unit=id', FRIENDS, lambda t, n: 1 * (t > 0)),
     "crossing": (", network=edges, unit=id", CROSSING, lambda t, n: t),
 }
-CASES = [
-    (design, exposure)
-    for design, exposure in itertools.product(DESIGNS, EXPOSURES)
-    if exposure != "crossing" or not isinstance(DESIGNS[design], phi.TwoStage)
-]
+REFUSED = [("rates", "crossing"), ("quotas", "crossing")]
+CASES = [case for case in itertools.product(DESIGNS, EXPOSURES) if case not in REFUSED]
 
 
 def law(design, z):
