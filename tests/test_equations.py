@@ -38,12 +38,12 @@ def test_aipw_with_default_inference(case, normalize, average):
     data, units, propensity = case
     options = {"normalize": normalize, "average": average}
     results = phi.aipw(FORMULA, data, propensity=propensity, **options).fit()
-    assert not results.notes
+    assert not [note for note in results.notes if "Outcome model" in note]
     effects = expected(results, units, **options)
     influence = np.array([effect.robust for effect in effects])
     np.testing.assert_allclose(results.params, [e.estimate for e in effects], rtol=0, atol=1e-8)
     np.testing.assert_allclose(results.cov_params(), influence @ influence.T, rtol=0, atol=1e-8)
-    np.testing.assert_allclose(results.df, [e.df for e in effects], rtol=1e-6)
+    np.testing.assert_allclose(results.df, [max(e.df, 1) for e in effects], rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -190,7 +190,7 @@ def fit_models(sample: Sample, settings: Settings, groups: Ints | None = None) -
 
 
 def _choose_terms(task: Task, settings: Settings) -> tuple[Task, Task, list[Note]]:
-    sample, notes = task.sample, []
+    sample, notes = task.sample, list[Note]()
     outcome_task, propensity_task = task, replace(task, design=sample.propensity_designs[0])
     if settings.estimator != "ipw":
         model = settings.outcome

@@ -68,16 +68,16 @@ class _Planner:
                 unseen += ruled_out
                 thin += mass if count_distinct(seen) < least else ruled_out
         count = min((count_distinct(np.concatenate(arm)) for arm in groups.values()), default=0)
-        if count < least:
-            return f"{count} clusters near it, fewer than {least}"
         if unseen > self._max_unseen:
             return f"{unseen:.0%} of its weight is on cells never seen, or ruled out by the design"
+        if count < least:
+            return f"{count} clusters near it, fewer than {least}"
         return count, thin
 
 
 def _ruled_out(part: Part, cell: Any, mix: Floats) -> float:
     """The weight on a cell among the units that a known design never puts there."""
-    allowed = part.fitted.propensity and part.fitted.propensity.allows(cell)
+    allowed = part.fitted.propensity.allows(cell) if part.fitted.propensity else None
     if allowed is None:
         return 0.0
     return float((part.target * by_unit(part.fitted.stratum, mix)) @ ~allowed)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 # Overlap is poor when weighting leaves this share of a cell's effective sample, or when the
 # weights stand for this share of the population.
-_POOR = 0.2
+_POOR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +158,7 @@ class _Scorer:
         by_row = self.level - centre
         by_row *= self.part.target
         by_row[hull] += self.loadings[hull] * self._residuals()[hull]
-        influence = np.bincount(fitted.group, by_row, self._fit.n_groups)
+        influence: Floats = np.bincount(fitted.group, by_row, self._fit.n_groups)
         if self._fit.settings.estimator == "ipw" and not self._plain:
             influence += self._propensity_influence()
         return influence
@@ -181,8 +181,8 @@ class _Scorer:
         fitted, target, reach = self.part
         terms = self.weights * self.errors
         by_treated = None if reach is target else terms
-        propensity = fitted.propensity
-        by_cluster = propensity and propensity.influence(-terms * ~fitted.trimmed, by_treated)
+        assert fitted.propensity is not None
+        by_cluster = fitted.propensity.influence(-terms * ~fitted.trimmed, by_treated)
         if by_cluster is None:
             return 0.0
         return np.bincount(self._fit.groups, by_cluster, self._fit.n_groups)

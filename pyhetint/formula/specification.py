@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from pyhetint.errors import check_choice, nearest
 from pyhetint.formula.engines import ENGINES
@@ -20,7 +20,7 @@ _KEYWORD = re.compile(r"(\w+)\s*=(?!=)")
 
 @dataclass(frozen=True, eq=False)
 class ExposureTerm:
-    """The arguments of ``exposure()``; the ids in ``cluster`` and ``unit`` may have several parts."""
+    """The arguments of ``exposure()``; ``cluster`` and ``unit`` may have several parts."""
 
     span: Span
     written: dict[str, Span]
@@ -59,7 +59,7 @@ class Specification:
     treatment: Expression
     exposure: ExposureTerm
     spare: tuple[str, ...]
-    covariates: Terms = Terms()
+    covariates: Terms = field(default_factory=Terms)
 
     def terms(self, text: str | None, option: str, columns: Collection[str]) -> Terms:
         """The covariates, or those that ``text`` puts in their place."""

@@ -142,10 +142,10 @@ def _notes(estimands: Sequence[Estimand], contrasts: Floats, basis: Basis) -> li
         notes.append(Note(text, serious=partial[0].omitted > _MUCH_OMITTED))
     # An effect is at risk when such cells hold a real part of its contrast.
     risk = np.abs(contrasts) @ basis.scores.poor_overlap
-    if poor := [estimands[k].term.label for k in np.flatnonzero(risk > 0.1)]:
+    if poor := [estimands[k].term.label for k in np.flatnonzero(risk > 0.1).tolist()]:
         text = (
-            f"Poor overlap for {listing(poor)}: a few units, or units unlike the rest, carry a cell. "
-            "See diagnostics(), and consider trim=, bins= or a narrower focal=."
+            f"Poor overlap for {listing(poor)}: a few units, or units unlike the rest, carry a "
+            "cell. See diagnostics(), and consider trim=, bins= or a narrower focal=."
         )
         notes.append(Note(text, serious=True))
     return notes

@@ -81,7 +81,7 @@ class Basis:
                 loadings.indptr,
             )
             for row, (start, end) in enumerate(pairwise(ends), first):
-                v = np.bincount(group[start:end], squares[start:end], self._length)
+                v: Floats = np.bincount(group[start:end], squares[start:end], self._length)
                 if total := v.sum():
                     v /= total
                     degrees[row] = 1 / (v @ v + self._linked(v)) - 1
@@ -116,7 +116,7 @@ class Basis:
                 squares += np.vdot(gram, gram)
         spread = squares + traces @ traces + (1 + 1 / rank) * self._linked(traces)
         degrees = rank * (rank + 1) / spread - (rank + 1) / 2
-        return float(min(max(degrees, 1.0), self.n_groups - 1))
+        return min(max(float(degrees), 1.0), self.n_groups - 1.0)
 
     @property
     def _length(self) -> int:

@@ -80,7 +80,7 @@ def _spell(matrix: Floats, values: Floats, labels: Sequence[str]) -> str:
     for row, value in zip(matrix, values, strict=True):
         terms = [
             f"{'-' if row[k] < 0 else '+'} {abs(row[k]):g}*".replace(" 1*", " ") + labels[k]
-            for k in np.flatnonzero(row)
+            for k in np.flatnonzero(row).tolist()
         ]
         equations.append(f"{' '.join(terms).removeprefix('+ ')} = {value:g}")
     return ", ".join(equations)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from pyhetint._grouping import groups_of
 from pyhetint._types import Bools, Floats, Ints
 
-# Below this summed leverage, two terms of the power series are exact to about 1e-9.
-_SMALL = 1e-3
+# Below this summed leverage a power series beats eigenvalues. It is cut off at this accuracy.
+_SMALL = 0.15
+_ACCURACY = 1e-11
 _SATURATED = 1 - 1e-8
 
 
@@ -51,11 +54,14 @@ def correct(basis: Floats, residual: Floats, block: Ints, power: float) -> tuple
 
 def _by_series(basis: Floats, residual: Floats, power: float) -> Floats:
     """``basis`` is terms by units by blocks, and ``residual`` units by blocks."""
-
-    def hat(values: Floats) -> Floats:
-        return np.einsum("tub,tb->ub", basis, np.einsum("tub,ub->tb", basis, values))
-
-    return residual + power * hat(residual + (power + 1) / 2 * hat(residual))
+    largest = np.einsum("tub,tub->b", basis, basis).max()
+    narrow = basis.shape[1] <= basis.shape[0]
+    hat = np.einsum("tub,tvb->uvb", basis, basis) if narrow else basis.transpose(1, 0, 2)
+    total = residual
+    for order in range(math.ceil(math.log(_ACCURACY) / math.log(largest)) - 1, 0, -1):
+        inner = total if narrow else np.einsum("tub,ub->tb", basis, total)
+        total = residual + (power + order - 1) / order * np.einsum("uvb,vb->ub", hat, inner)
+    return total
 
 
 def _by_eigenvalues(basis: Floats, residual: Floats, power: float) -> Floats:

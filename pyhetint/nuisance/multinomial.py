@@ -141,11 +141,11 @@ class _StagedFit(PropensityFit):
             index = stage.solve(stage.through(by_log) @ self.terms.T) @ self.terms[:, span]
             score = index[chosen, np.arange(len(chosen))] - (stage.table[:, span] * index).sum(0)
             score = score if stratum.weights is None else score * stratum.weights[span]
-            by_unit[span] += score - score.mean()
+            by_unit[span] += score
         gradient = self._slopes[:, 0] @ by_observed
         if by_treated is not None:
             gradient += self._slopes[:, 1] @ by_treated
-        own = np.bincount(stratum.cluster, by_unit, sample.n_clusters)
+        own = np.bincount(stratum.cluster, by_unit - by_unit.mean(), sample.n_clusters)
         return own + logit_influence(sample, self.logits, gradient)
 
 

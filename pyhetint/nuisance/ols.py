@@ -40,7 +40,7 @@ class _Regressors:
         products = () if self.spec == "additive" else cell.z * exposure
         return np.array([1.0, cell.z, *exposure, *products])
 
-    def covariate_factors(self, z: Floats | int) -> list[Floats | int]:
+    def covariate_factors(self, z: Floats | int) -> list[Any]:
         return [1, z] if self.spec == "full" else [1]
 
     def observed(self) -> Floats:

@@ -14,7 +14,7 @@ RIDGE = 20.0
 # Pins the intercepts' common level, and any intercept that the data would send to infinity.
 _INTERCEPT_RIDGE = 1e-7
 # With more coefficients than this, conjugate gradients replace the Hessian.
-_MAX_DENSE = 600
+_MAX_DENSE = 2_000
 # Classes by units in one block of work, sized for the processor's cache.
 _BLOCK = 1 << 16
 

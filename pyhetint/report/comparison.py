@@ -74,10 +74,11 @@ def compare(
     """
     views = _read_views(results, names)
     check_count("digits", digits, 0)
-    levels = [] if stars is False else list(stars) if pd.api.types.is_list_like(stars) else [stars]
-    for level in levels:
+    if not pd.api.types.is_list_like(stars):
+        raise PyhetintError("stars must list p-values, such as (0.1, 0.05, 0.01), or be empty.")
+    for level in stars:
         check_fraction("stars", level)
-    levels.sort(reverse=True)
+    levels = sorted(stars, reverse=True)
     shown = _read_terms(views, terms)
 
     columns = [_column(view, shown, digits, levels) for view in views.values()]

@@ -20,6 +20,7 @@ from pyhetint.nuisance.strata import Cell, name_cell
 from pyhetint.report import frames
 from pyhetint.report.document import Document, Grid, Paragraph
 from pyhetint.report.study import View
+from pyhetint.sample.labels import spell
 
 _SHOWN = 12
 
@@ -162,12 +163,14 @@ def _grid(title: str, frame: pd.DataFrame, by: str = "", ascending: bool = False
     frame = frame.dropna(axis=1, how="all")
     numeric = [frame[name].dtype.kind in "if" for name in frame]
     rows = [
-        [
-            f"{value:.{1 if abs(value) >= 100 else 3}f}"
-            if isinstance(value, float) and name not in ("cluster", "exposure")
-            else str(value).replace(", ", ",")
-            for name, value in row.items()
-        ]
-        for row in frame.to_dict("records")
+        [_cell(str(name), value) for name, value in row.items()] for row in frame.to_dict("records")
     ]
     return Grid(list(frame.columns), rows, "".join("lr"[each] for each in numeric), f"{title}:")
+
+
+def _cell(column: str, value: Any) -> str:
+    if column == "exposure":
+        return ",".join(f"{level:.3g}" for level in np.atleast_1d(value))
+    if isinstance(value, float) and column != "cluster":
+        return f"{value:.1f}" if column == "eff. size" else f"{value:.3f}"
+    return spell(value)

@@ -9,7 +9,7 @@ import html
 import re
 import textwrap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 WIDTH = 88
 _LATEX = {
@@ -58,7 +58,12 @@ class Grid:
 
     def as_text(self) -> str:
         if self.rule is None:
-            lines = self.render("plain").splitlines()
+            # Given as a row, the header is not padded, which leaves more room within the width.
+            lines = (
+                replace(self, header=(), rows=[self.header, *self.rows])
+                .render("plain")
+                .splitlines()
+            )
         else:
             header, dashes, *lines = self.render("simple").splitlines()
             rule = "-" * len(dashes)

@@ -92,7 +92,7 @@ def _facts(view: View, yname: str | None) -> list[tuple[str, str]]:
     study, fit = view.study, view.study.analysis.fit
     settings, source = fit.settings, study.source
     sample = (
-        f"{study.nobs:,} units in {study.n_clusters:,} clusters of {source.cluster_name}; each "
+        f"{study.nobs:,} units in {study.n_clusters:,} clusters ({source.cluster_name}); each "
         f"{settings.average} counts {'once' if fit.sample.weights is None else 'by its weight'}"
     )
     errors = study.analysis.variance.describe(settings.estimator)
@@ -101,12 +101,13 @@ def _facts(view: View, yname: str | None) -> list[tuple[str, str]]:
     low, high = view.table.degrees.min(), view.table.degrees.max()
     degrees = " to ".join(dict.fromkeys(f"{end:,.0f}" for end in (low, high)))
     facts = {
+        "Outcome": yname or source.outcome_name,
         "Sample": sample,
         "Target": "the treated units" * view.selection.treated,
         "Exposure": wording.describe_exposure(view),
         "Estimand": _AVERAGED.get(view.table.kind, ""),
         "Propensity": settings.propensity.description if settings.propensity else "",
-        "Outcome": f"{yname or source.outcome_name}; model: {settings.outcome.description}",
+        "Regression": settings.outcome.description * (settings.estimator != "ipw"),
         "Errors": f"{errors}; t with {degrees} degrees of freedom",
     }
     return [(name, text) for name, text in facts.items() if text]

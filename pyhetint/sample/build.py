@@ -132,8 +132,8 @@ def _check_roles(specification: Specification, models: list[Terms], table: Table
         for factor in (factor for terms in models for factor in terms.factors):
             if names and names <= (used := used | factor.variables):
                 raise factor.span.error(
-                    f"The {role} {roles[role].name!r} cannot be among the covariates, which must be "
-                    "fixed before treatment. Remove it: exposure() covers the neighbours' treatment."
+                    f"The {role} {roles[role].name!r} cannot be among the covariates, which must "
+                    "precede treatment. Remove it: exposure() covers the neighbours' treatment."
                 )
         for key in specification.exposure.keys:
             if names and names <= key.variables:
@@ -186,8 +186,8 @@ def _check_size(structure: Structure, specification: Specification, roster: Rost
     count, name = count_distinct(structure.cluster.codes[roster.averaged]), structure.cluster_name
     if count == 1:
         raise DataError(
-            f"There is only one cluster of {name!r} to average over, and standard errors need many. "
-            f"{explain(roster.dropped)}"
+            f"There is only one cluster of {name!r} to average over, and standard errors need "
+            f"many. {explain(roster.dropped)}"
         )
     treatment = structure.treatment[roster.kept]
     if treatment.min() == treatment.max():

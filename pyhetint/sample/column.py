@@ -94,7 +94,7 @@ class Column:
         return np.append(answers, -1).astype(np.int8)[labels.codes]
 
     def ids(self) -> Labels:
-        """The labels of a column that identifies things, so that a slip would split or join them."""
+        """The labels of a column of ids, where a slip would split or join clusters."""
         labels = self.labels
         if labels.values.dtype.kind == "f" and np.isinf(labels.values.to_numpy(float)).any():
             raise DataError(f"{self.name!r} has an infinite id. Make it missing, or correct it.")
@@ -104,7 +104,7 @@ class Column:
             for code in short[labels.text[short].isin(_spellings())][:1]:
                 raise DataError(
                     f"{self.name!r} has the id {labels.values[code]!r} in "
-                    f"{plural(np.count_nonzero(labels.codes == code), 'row')}, which looks like a "
+                    f"{plural(int((labels.codes == code).sum()), 'row')}, which looks like a "
                     "mark for a missing id. Make it missing or, if it is a real id, rename it."
                 )
         return labels
@@ -127,9 +127,10 @@ class Column:
             unreadable = pd.isna(pd.to_numeric(labels.text.astype(object), errors="coerce"))
             examples = labels.values[unreadable if unreadable.any() else numeric].tolist()[:3]
             raise DataError(
-                f"{self.name!r} holds numbers stored as text, such as {listing(map(repr, examples))}"
-                ". Convert it with pd.to_numeric, or read the file with decimal=, thousands= or "
-                f"na_values=. If it holds categories, write C({self.name})."
+                f"{self.name!r} holds numbers stored as text, such as "
+                f"{listing(map(repr, examples))}. Convert it with pd.to_numeric, or read the file "
+                "with decimal=, thousands= or na_values=. "
+                f"If it holds categories, write C({self.name})."
             )
         if not declared and len(labels) > max(_MANY_LEVELS, len(labels.codes) / 4):
             raise DataError(

@@ -66,7 +66,7 @@ def _levels(sizes: Ints, measure: str, name: str) -> Floats:
                 break
     if len(levels) > _MAX_LEVELS:
         raise DataError(
-            f"Exposure{name and f' to {name}'} has more than {_MAX_LEVELS:,} possible levels, which "
+            f"Exposure{name and f' to {name}'} has more than {_MAX_LEVELS:,} levels, which "
             f"is the limit: a unit has up to {sizes.max():,} neighbours. Group the levels with "
             "bins= in exposure()."
         )
@@ -108,7 +108,7 @@ def _set_aside_shareless(
     composition: Ints, subset: Ints, names: tuple[str, ...], roster: Roster
 ) -> None:
     """A share needs a neighbour, except of a kind that no unit of the subset ever has."""
-    reasons: dict[str, Bools] = {"no neighbours, so no share": ~composition.any(axis=0)}
+    reasons: dict[str, Bools] = {"no neighbours, so no share": composition.sum(axis=0) == 0}
     for name, sizes in zip(names, composition, strict=True):
         ever = np.bincount(subset + 1, sizes) > 0
         reasons[f"no neighbour in {name}, so no share"] = (sizes == 0) & ever[subset + 1]

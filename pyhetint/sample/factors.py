@@ -35,7 +35,7 @@ class Numeric:
 
 @dataclass(frozen=True, eq=False)
 class Categorical:
-    """Codes into ``levels``, -1 where missing; the dummies are only made when they are asked for."""
+    """Codes into ``levels``, -1 where missing; dummies are made only when asked for."""
 
     name: str
     codes: Ints

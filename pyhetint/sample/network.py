@@ -68,8 +68,9 @@ def restrict(ties: csr_array, rows: Ints) -> csr_array:
 
 def _is_square(network: Any) -> bool:
     """Whether a dense array is an adjacency matrix, not a list of pairs."""
-    shape = network.shape if isinstance(network, np.ndarray) else ()
-    return len(shape) == 2 and shape[0] == shape[1] > 2 and network.dtype.kind in "biuf"
+    if not isinstance(network, np.ndarray) or network.dtype.kind not in "biuf":
+        return False
+    return network.ndim == 2 and network.shape[0] == network.shape[1] > 2
 
 
 def _check_distinct(name: str, ids: Labels) -> None:
@@ -106,9 +107,9 @@ def _rows_of(column: Column, name: str, ids: Labels) -> Ints:
         known = ids.text.get_indexer(listed.text) if len(listed) else listed.codes
     if (known < 0).any():
         raise DataError(
-            f"network= has {plural(np.count_nonzero(known < 0), 'unknown id')}, not found in "
-            f"{name!r}: {listing(map(repr, listed.values[known < 0].tolist()))}. Add their rows, or "
-            "drop their ties if they do not count."
+            f"network= has {plural(int((known < 0).sum()), 'unknown id')}, not found in "
+            f"{name!r}: {listing(map(repr, listed.values[known < 0].tolist()))}. Add their rows, "
+            "or drop their ties if they do not count."
         )
     row = np.empty(len(ids) + 1, dtype=np.intp)
     row[ids.codes] = np.arange(len(ids.codes))

@@ -1,4 +1,4 @@
-"""Power and spline bases in several variables, orthonormal in each so that high degrees are stable."""
+"""Power and spline bases in several variables, orthonormal in each for stability."""
 
 from __future__ import annotations
 

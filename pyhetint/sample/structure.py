@@ -68,7 +68,8 @@ def read_structure(
     column = namespace.column(specification.treatment)
     treatment = column.binary(treated, "Name the treated level with treated=.")
     unknown = {column.name: treatment < 0}
-    subsets, merged = Labels(np.zeros(n_rows, dtype=np.intp), pd.Index([""])), {}
+    subsets = Labels(np.zeros(n_rows, dtype=np.intp), pd.Index([""]))
+    merged: dict[str, list[str]] = {}
     if term.subsets is not None:
         subsets, merged = _read_subsets(term, term.subsets, namespace, roster.kept)
         unknown[term.subsets.name] = subsets.codes < 0

@@ -92,7 +92,7 @@ class Table:
             given = _to_pandas(series).array if isinstance(series, nw.Series) else None
         if given is None or getattr(given, "ndim", 1) != 1 or len(given) != len(self):
             raise DataError(
-                f"{option} must be a column's name, or one value for each of the {len(self):,} rows."
+                f"{option} must be a column's name, or one value for each of {len(self):,} rows."
             )
         return Column(option, pd.Series(given, copy=True))
 

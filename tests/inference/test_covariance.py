@@ -83,7 +83,7 @@ def test_coarser_groups_sum_the_influence(pairs):
 
 
 def test_linked_clusters_add_their_covariance():
-    design = phi.simulate.network(400, cross_ties=0.05, seed=0)
+    design = phi.simulate.network(400, crossing=0.05, seed=0)
     edges, cluster = design.edges, design.data.set_index("id").cluster
     results = phi.aipw(design.formula, design.data).fit()
     linked = np.eye(400)

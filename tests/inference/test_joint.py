@@ -93,7 +93,7 @@ def test_false_nulls_are_rejected_with_varying_sizes(method):
 
 def test_hypotheses_accept_every_printed_label(equal):
     names = {"child": "niño (a): [0,5]", "parent": "x = y, 1-2"}
-    results = phi.aipw(equal.formula, equal.data.replace({"role": names})).fit()
+    results = phi.aipw(equal.formula, equal.data.assign(role=equal.data.role.map(names))).fit()
     assert not any(set(term) & set("[]:=") for term in results.params.index)
     for effects in (results, results.aggregate(over="exposure"), results.allocation([0.3, 0.5])):
         test = effects.t_test(", ".join(f"{term} = 0" for term in effects.params.index))

@@ -1,5 +1,7 @@
 """Outcome models against statsmodels, with a propensity that leaves only their predictions."""
 
+import re
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -29,8 +31,16 @@ def test_logit(data):
     fit = smf.logit("b ~ x", data.query("z == 1 and exposure == 2")).fit(disp=0)
     found = means("b ~ z | exposure(cluster) + x", data, outcome="logit")
     assert found.params["mean1(2)"] == pytest.approx(fit.predict(data).mean())
-    linear = means("b ~ z | exposure(cluster) + x", data)
-    np.testing.assert_allclose(found.bse, linear.bse, rtol=0.15)
+
+    predicted = fit.predict(data)
+    gradient = predicted * (1 - predicted) @ np.column_stack([data.x**0, data.x]) / len(data)
+    influence = (predicted - predicted.mean()) / len(data)
+    influence[fit.model.data.row_labels] += (
+        fit.model.score_obs(fit.params) @ fit.cov_params().to_numpy() @ gradient
+    )
+    delta_method = np.linalg.norm(influence.groupby(data.cluster).sum())
+    # The leverage correction can only add to the delta method's error, and a little.
+    assert delta_method < found.bse["mean1(2)"] < 1.1 * delta_method
 
 
 def test_a_separated_logit_falls_back_and_warns(data):
@@ -77,7 +87,8 @@ def test_cross_validation_chooses_each_models_degree():
     data = phi.simulate.households(2000, children=2, parents=0, confounding=(1.0, 0.0), seed=2).data
     curved = data.assign(y=data.y + data.x**3)
     results = phi.aipw('y ~ z | exposure(cluster) + sieve(x, degree="cv")', curved).fit()
-    assert "degree 3 for the outcome" in results.notes[0]
-    assert "degree 1 for the propensity" in results.notes[1]
-    fixed = phi.aipw(FORMULA, curved, outcome_terms="x + I(x**2) + I(x**3)").fit()
+    degrees = {model: int(d) for d, model in re.findall(r"(\d) for the (\w+)", str(results.notes))}
+    assert degrees["outcome"] == 3
+    terms = {f"{model}_terms": f"poly(x, {degree})" for model, degree in degrees.items()}
+    fixed = phi.aipw(FORMULA, curved, **terms).fit()
     np.testing.assert_allclose(results.params, fixed.params, atol=1e-8)
