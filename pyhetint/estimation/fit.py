@@ -9,7 +9,7 @@ import numpy as np
 
 from pyhetint._grouping import count_distinct
 from pyhetint._types import Bools, Floats, Ints, Note
-from pyhetint.errors import SupportError
+from pyhetint.errors import SupportError, listing
 from pyhetint.nuisance.protocols import (
     OutcomeFit,
     OutcomeModel,
@@ -166,6 +166,7 @@ def fit_models(sample: Sample, settings: Settings, groups: Ints | None = None) -
         settings.seed,
         settings.n_jobs,
         settings.progress,
+        groups,
     )
     outcome_task, propensity_task, notes = _choose_terms(task, settings)
     propensities: list[PropensityFit | None] = [None] * len(strata)
@@ -173,7 +174,7 @@ def fit_models(sample: Sample, settings: Settings, groups: Ints | None = None) -
         propensities[:], more = settings.propensity.fit(propensity_task)
         notes += more
     outcomes, more = settings.outcome.fit(outcome_task)
-    notes += more
+    notes += [*more, *_aliased(outcome_task), *_aliased(propensity_task)]
 
     fitted, start = [], 0
     for stratum, propensity, outcome in zip(strata, propensities, outcomes, strict=True):
@@ -203,3 +204,12 @@ def _choose_terms(task: Task, settings: Settings) -> tuple[Task, Task, list[Note
         propensity_task, more = choose_design(task, designs, propensity_loss, "propensity")
         notes += more
     return outcome_task, propensity_task, notes
+
+
+def _aliased(task: Task) -> list[Note]:
+    """A note on the terms that no stratum can use, other than indicators of absent neighbours."""
+    used = {term for stratum in task.strata for term in stratum.kept(task.design).tolist()}
+    names = enumerate(task.design.names)
+    lost = [name for term, name in names if term not in used and not name.startswith("no ")]
+    text = f"Left out as constant, or as combinations of other terms: {listing(lost)}."
+    return [Note(text)] if lost else []

@@ -116,7 +116,11 @@ def _need_effects(estimands: Sequence[Estimand], skipped: Sequence[tuple[Term, s
     if estimands:
         return
     if not skipped:
-        raise SupportError("No such effect is possible: no averaged unit could be in its cells.")
+        raise SupportError(
+            "No such effect is possible: no averaged unit could be in its cells, given its "
+            "neighbours and any known design. Where a design fixes the number treated in a "
+            "cluster, own treatment fixes the count: use bins= that keep both arms in one bin."
+        )
     reasons = "; ".join(f"{term.label}: {reason}" for term, reason in skipped[:3])
     more = f"; and {len(skipped) - 3:,} more" if len(skipped) > 3 else ""
     raise SupportError(

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import threading
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
+from pyhetint._warnings import record_warnings
 from pyhetint.errors import DataError, PyhetintError, check_count, import_extra
 from pyhetint.nuisance.protocols import Task
 from pyhetint.nuisance.strata import Stratum
@@ -29,10 +28,11 @@ def task_folds(task: Task) -> Ints:
     sample = task.sample
     fold = np.full(sample.n_rows, -1)
     generator = np.random.default_rng(task.seed)
-    fold[sample.averaged] = assign_folds(sample.origin[sample.averaged], task.folds, generator)
+    together = sample.origin if task.groups is None else task.groups[sample.cluster]
+    fold[sample.averaged] = assign_folds(together[sample.averaged], task.folds, generator)
     if fold.max() + 1 < task.folds:
         raise DataError(
-            f"folds={task.folds} is more than the {fold.max() + 1} clusters. Use fewer folds."
+            f"folds={task.folds} is more than the {fold.max() + 1} clusters or groups. Use fewer."
         )
     return fold
 
@@ -150,15 +150,10 @@ class Learner:
 def collected_warnings() -> Iterator[list[tuple[str, bool]]]:
     """Gather warnings, which a worker would lose, each with whether it is about convergence."""
     warned: list[tuple[str, bool]] = []
-    if threading.current_thread() is not threading.main_thread():
-        # The filters belong to the whole process, so a thread must leave them alone.
+    with record_warnings() as caught:
         yield warned
-        return
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield warned
-    for warning in caught:
-        kind, first_line = warning.category.__name__, str(warning.message).strip().split("\n")[0]
+    for kind, message in sorted(caught):
+        first_line = message.strip().split("\n")[0]
         warned.append((f"{kind}: {first_line.rstrip('.:')}.", kind == "ConvergenceWarning"))
 
 

@@ -12,6 +12,8 @@ from pyhetint._types import Floats, Ints
 from pyhetint.sample.arrays import Sample
 
 _BATCH = 1 << 20
+# A cluster with more pairs of members than this is taken a part at a time.
+_LARGEST = 1 << 24
 
 
 class Batch(NamedTuple):
@@ -34,12 +36,12 @@ def poisson_binomial(probabilities: Floats) -> Floats:
 
 
 def leave_one_out(probabilities: Floats, mass: Floats) -> Floats:
-    """Counts by trials by groups: each group's ``mass`` without one of its trials.
+    """Counts by trials by groups: each group's ``mass`` without one of the given trials.
 
     Dividing a trial out is stable upwards while its failure holds most of the mass, and
     downwards after that, so both tails keep their relative accuracy.
     """
-    size = len(probabilities)
+    size = len(mass) - 1
     if size <= 4:
         others = (np.arange(size) + np.arange(1, size)[:, None]) % size
         return poisson_binomial(probabilities[others])
@@ -83,8 +85,9 @@ def count_distributions(sample: Sample, probability: Floats, subset: int) -> Ite
         step = max(_BATCH // max(size, 1) ** 2, 1)
         for first in range(0, len(clusters) if size else 0, step):
             part = slice(first, first + step)
-            left = leave_one_out(trials[:, part], mass[:, part])
-            yield Batch(rows[:, part].ravel(), left.reshape(size, -1), slice(None))
+            for some in np.array_split(np.arange(size), 1 + size**2 // _LARGEST):
+                left = leave_one_out(trials[some, part], mass[:, part])
+                yield Batch(rows[some, part].ravel(), left.reshape(size, -1), slice(None))
 
 
 def _batches(rows: Ints, width: int) -> list[Ints]:

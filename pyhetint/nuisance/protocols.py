@@ -26,8 +26,8 @@ class Task:
         This model's terms.
     min_clusters
         A cell with fewer clusters is *thin*: no effect rests on it alone.
-    folds, seed, n_jobs, progress
-        For cross-fitted models.
+    folds, seed, n_jobs, progress, groups
+        For cross-fitted models. Clusters of one error group share a fold.
     """
 
     sample: Sample
@@ -38,6 +38,7 @@ class Task:
     seed: int = 0
     n_jobs: int = 1
     progress: bool | str = False
+    groups: Ints | None = None
 
 
 class PropensityFit(Protocol):

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from pyhetint._grouping import groups_of, joint_codes
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError, listing
 from pyhetint.nuisance.glm import Regression, least_squares, logistic
@@ -172,10 +174,27 @@ class RegressionFit(OutcomeFit):
         """How many of the terms that vary where the cell is possible the fit had to drop."""
         if len(fit.kept) == len(fit.slopes):
             return 0
-        terms = self._terms[:, self._stratum.possible(cell)[self._stratum.kind]]
-        terms -= terms.mean(axis=1, keepdims=True)
-        varying, _ = inverse_root(terms @ terms.T, 1e-12 * terms.shape[1])
+        possible = self._stratum.possible(cell)
+        if possible.all():
+            return len(fit.slopes) - len(fit.kept)
+        kinds, sizes, centres, scatters = self._moments
+        inside = possible[kinds]
+        apart = centres[inside] - np.average(centres[inside], axis=0, weights=sizes[inside])
+        scatter = scatters[inside].sum(axis=0) + apart.T * sizes[inside] @ apart
+        varying, _ = inverse_root(scatter, 1e-12 * sizes[inside].sum())
         return max(len(varying) - len(fit.kept), 0)
+
+    @cached_property
+    def _moments(self) -> tuple[Ints, Ints, Floats, Floats]:
+        """Per class of units that allow the same cells: a kind, a size, a centre and a scatter."""
+        stratum, found = self._stratum, []
+        alike, _ = joint_codes([stratum.possible(cell).astype(np.int8) for cell in stratum.cells])
+        for _, units in groups_of(alike[stratum.kind]):
+            terms = self._terms.take(units, axis=1)
+            terms -= (centre := terms.mean(axis=1, keepdims=True))
+            found.append((stratum.kind[units[0]], len(units), centre.ravel(), terms @ terms.T))
+        kinds, sizes, centres, scatters = map(np.array, zip(*found, strict=True))
+        return kinds, sizes, centres, scatters
 
     def _note(self, what: str, cells: list[Cell]) -> Note:
         names = listing((name_cell(self._stratum.sample, cell) for cell in cells), 3)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from pyhetint._grouping import count_distinct, joint_codes, stable_order
 from pyhetint._types import Bools, Floats, Ints
-from pyhetint.nuisance.terms import standardize
+from pyhetint.nuisance.terms import standardize_with_kept
 from pyhetint.sample.arrays import Design, Sample
 
 
@@ -41,6 +41,7 @@ class Stratum:
     rows: Ints
     cells: dict[Cell, slice]
     separate: bool
+    _terms: dict[Design, tuple[Floats, Ints]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -140,17 +141,21 @@ class Stratum:
         levels = self.sample.exposure_map.levels
         return np.array([edges[level] for edges, level in zip(levels, cell.exposure, strict=True)])
 
-    @cached_property
-    def _terms(self) -> dict[Design, Floats]:
-        return {}
-
     def terms(self, design: Design) -> Floats:
         """Terms by units: the design and the composition, standardised, less aliased terms."""
+        return self._standardized(design)[0]
+
+    def kept(self, design: Design) -> Ints:
+        """The positions, in the design and then the composition, of the terms that are left."""
+        return self._standardized(design)[1]
+
+    def _standardized(self, design: Design) -> tuple[Floats, Ints]:
         if design not in self._terms:
-            values = design.values.take(self.rows, axis=1)
-            if self.compositions.shape[1] > 1:
-                values = np.vstack([values, self.compositions.take(self.kind, axis=1)])
-            self._terms[design] = standardize(values)
+            varying = self.compositions if self.compositions.shape[1] > 1 else self.compositions[:0]
+            values = np.empty((len(design.values) + len(varying), len(self)))
+            design.values.take(self.rows, 1, values[: len(design.values)], mode="clip")
+            values[len(design.values) :] = varying.take(self.kind, axis=1)
+            self._terms[design] = standardize_with_kept(values)
         return self._terms[design]
 
     @property

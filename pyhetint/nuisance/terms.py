@@ -14,6 +14,11 @@ _CONSTANT = 1e-13
 
 def standardize(values: Floats) -> Floats:
     """Give each term mean 0 and variance 1, and drop the aliased ones. Overwrites ``values``."""
+    return standardize_with_kept(values)[0]
+
+
+def standardize_with_kept(values: Floats) -> tuple[Floats, Ints]:
+    """As `standardize`, with the positions of the terms that are left."""
     size = np.maximum(values.max(axis=1), -values.min(axis=1))
     values /= np.where(size > 0, size, 1.0)[:, None]
     values -= values.mean(axis=1, keepdims=True)
@@ -22,7 +27,7 @@ def standardize(values: Floats) -> Floats:
     scale = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > _CONSTANT)
     kept, _ = inverse_root(covariance * np.outer(scale, scale))
     values *= scale[:, None]
-    return values if len(kept) == len(values) else values[kept]
+    return (values if len(kept) == len(values) else values[kept]), kept
 
 
 def whiten(terms: Floats) -> Floats:

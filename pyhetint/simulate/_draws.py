@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyhetint._warnings import record_warnings
 from pyhetint.errors import PyhetintError
 from pyhetint.simulate._simulation import Simulation
-from pyhetint.simulate._warnings import record_warnings
 
 FIGURES = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
 DESIGN = "(design)"

@@ -1,4 +1,4 @@
-"""Count a draw's warnings instead of showing them, also when draws share a process."""
+"""Record a task's warnings instead of showing them, also when tasks share a process."""
 
 from __future__ import annotations
 
