@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sized
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from pyhetint.errors import (
 )
 from pyhetint.estimation.cells import KINDS, entries, plan_entries
 from pyhetint.estimation.fit import Settings, fit_models
+from pyhetint.estimation.mixtures import plan_quartiles
 from pyhetint.formula.scope import caller_scope
 from pyhetint.inference.analysis import Analysis, Table
 from pyhetint.inference.covariance import Variance
@@ -172,10 +174,14 @@ class Model:
         return f"<{self._estimator} model: {self._source.specification.text}>"
 
     def _estimate(self, analysis: Analysis) -> Table:
+        exposure_map = self._sample.exposure_map
         found = entries(analysis.support, KINDS["ade"] + KINDS["ase"], Selection().scopes)
         try:
             return analysis.estimate(plan_entries(analysis.support, found))
         except SupportError as error:
+            if exposure_map.measure == "share" and not exposure_map.binned:
+                with suppress(SupportError):
+                    return analysis.estimate(plan_quartiles(analysis.support))
             raise SupportError(f"{error} {explain(self._source.dropped)}") from None
 
     def _call(self) -> dict[str, str]:

@@ -11,7 +11,7 @@ import pandas as pd
 from pyhetint.errors import PyhetintError, check_choice, check_count, warn
 from pyhetint.estimation import cells, nulls
 from pyhetint.estimation.aggregate import plan_aggregate
-from pyhetint.estimation.mixtures import plan_allocation, plan_smoothed
+from pyhetint.estimation.mixtures import BANDWIDTH, plan_allocation, plan_smoothed
 from pyhetint.estimation.partition import read_partition
 from pyhetint.estimation.plan import Plan
 from pyhetint.estimation.support import Support
@@ -139,7 +139,7 @@ class Effects(Reported):
         return self._derive(plan, selection)
 
     def smoothed(
-        self, at: Any, bandwidth: float = 0.1, by: Any = None, target: str | None = None
+        self, at: Any, bandwidth: float = BANDWIDTH, by: Any = None, target: str | None = None
     ) -> Effects:
         """Kernel-smoothed effects at target shares, for ``measure="share"``.
 

@@ -16,7 +16,7 @@ from pyhetint.errors import PyhetintError, check_fraction
 from pyhetint.estimation.cells import axes_of, per_subset
 from pyhetint.estimation.components import Allocated, Component, Smoothed, by_unit
 from pyhetint.estimation.plan import Estimand, Exposure, Plan, Term, make_label
-from pyhetint.estimation.population import Part, Population, Scope, parts_of
+from pyhetint.estimation.population import EVERYONE, Part, Population, Scope, parts_of
 from pyhetint.estimation.support import Support
 from pyhetint.sample.levels import distinct_numbers
 
@@ -24,6 +24,7 @@ from pyhetint.sample.levels import distinct_numbers
 _MAX_UNSEEN = 0.2
 # ...and warns when this share falls on thin ones.
 _MUCH_THIN = 0.05
+BANDWIDTH = 0.1
 
 
 class _Planner:
@@ -174,6 +175,20 @@ def plan_smoothed(support: Support, at: object, bandwidth: object, scopes: Seque
                 term = Term(label, effect, *who, z, first.at, None if z is None else second.at)
                 planner.add(term, Component(population, first), Component(population, second))
     return planner.plan
+
+
+def plan_quartiles(support: Support) -> Plan:
+    """Smoothed effects at the observed shares' quartiles, for when no single share has support."""
+    sample = support.fit.sample
+    seen = zip(sample.exposure_map.levels, sample.exposure[:, sample.averaged], strict=True)
+    points = [np.quantile(shares[level], [0.25, 0.5, 0.75]).round(2) for shares, level in seen]
+    plan = plan_smoothed(support, np.transpose(points).tolist(), BANDWIDTH, [EVERYONE])
+    text = (
+        "No single share has support, so these effects are smoothed around the quartiles of the "
+        "observed shares. Choose other shares with smoothed(), or group them with bins=."
+    )
+    plan.notes.append(Note(text, serious=True))
+    return plan
 
 
 def _within_reach(

@@ -41,6 +41,7 @@ class Support:
             self._strata.setdefault(fitted.stratum.subset, []).append(fitted)
         self._populations: dict[Hashable, Population] = {}
         self._kinds: dict[tuple[FittedStratum, Scope], Bools] = {}
+        self._met: dict[Population, list[FittedStratum]] = {}
         self._counts: dict[tuple[FittedStratum, Population, Cell], tuple[int, bool]] = {}
 
     @property
@@ -100,8 +101,9 @@ class Support:
         """Whether a cell's mean, planned on a larger sample, has support in this one."""
         population, rule = component
         assert isinstance(rule, At)
-        parts = parts_of(self.fit, population)
-        counts = [self._count(part.fitted, population, rule.cell)[0] for part in parts]
+        if population not in self._met:
+            self._met[population] = [part.fitted for part in parts_of(self.fit, population)]
+        counts = [self._count(fitted, population, rule.cell)[0] for fitted in self._met[population]]
         return min(counts, default=0) >= self.fit.settings.min_clusters
 
     def arm_clusters(self, population: Population, z: int) -> int:

@@ -18,7 +18,7 @@ from pyhetint.estimation.support import Support
 from pyhetint.inference.basis import Basis
 from pyhetint.inference.covariance import Variance, estimate_basis
 from pyhetint.inference.joint import JointTest, Restrictions
-from pyhetint.inference.split import split_test
+from pyhetint.inference.split import fit_halves, split_test
 
 # Leaving out more than this share of an effect's weight is worth a warning.
 _MUCH_OMITTED = 0.1
@@ -52,11 +52,12 @@ class Table:
 
 
 class Analysis:
-    """A fit and a variance estimator. It keeps its first and latest bases for reuse."""
+    """A fit and a variance estimator. It keeps its first and latest bases, and its last halves."""
 
     def __init__(self, fit: Fit, variance: Variance) -> None:
         self.fit, self.variance, self.support = fit, variance, Support(fit)
         self._bases: list[Basis] = []
+        self._halves: dict[int, list[Support]] = {}
 
     def estimate(self, plan: Plan) -> Table:
         """Estimate a plan's effects. One that turns out to have no sampling error is skipped."""
@@ -92,7 +93,8 @@ class Analysis:
         if not null.equalities:
             raise SupportError(f"No cells with support bear on whether {_clause(null.text)}.")
         if method == "split":
-            return split_test(self.fit, self.variance, null, seed)
+            self._halves = {seed: self._halves.get(seed) or fit_halves(self.fit, seed)}
+            return split_test(self._halves[seed], self.variance, null)
         forms = [combine((1.0, left), (-1.0, right)) for left, right in null.equalities]
         basis = self._basis(component for form in forms for component in form)
         contrasts = basis.contrasts(forms)

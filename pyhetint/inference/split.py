@@ -16,12 +16,15 @@ from pyhetint.inference.covariance import Variance, estimate_basis
 from pyhetint.inference.joint import JointTest, Restrictions
 
 
-def split_test(fit: Fit, variance: Variance, null: Null, seed: int) -> JointTest:
-    """The Wald test of the equalities that have support in both halves."""
+def fit_halves(fit: Fit, seed: int) -> list[Support]:
     if fit.sample.ties_cross_clusters:
         raise SupportError('Ties between clusters keep the halves dependent. Use method="wald".')
     shuffled = np.random.default_rng(seed).permutation(fit.n_groups)
-    halves = [Support(fit.recipe.fit(groups)) for groups in np.array_split(shuffled, 2)]
+    return [Support(fit.recipe.fit(groups)) for groups in np.array_split(shuffled, 2)]
+
+
+def split_test(halves: list[Support], variance: Variance, null: Null) -> JointTest:
+    """The Wald test of the equalities that have support in both halves."""
     equalities = [
         sides
         for sides in null.equalities

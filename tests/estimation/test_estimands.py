@@ -190,3 +190,16 @@ def test_smoothing_within_one_level_is_that_level():
 def test_bad_arguments_name_the_remedy(equal_fit, call, message):
     with pytest.raises(phi.PyhetintError, match=message):
         call(equal_fit)
+
+
+def test_shares_without_any_supported_cell_are_smoothed():
+    data = phi.simulate.villages(60, spillover=0, seed=0).data
+    model = phi.aipw(
+        'y ~ z | exposure(cluster, measure="share") + x + mean(x)', data, min_clusters=15
+    )
+    with pytest.warns(phi.PyhetintWarning, match="No single share has support"):
+        results = model.fit()
+    direct = results.tidy().query("effect == 'ADE'")
+    assert len(direct) == 3
+    assert (abs(direct.estimate - 1) < 3 * direct.std_error).all()
+    np.testing.assert_allclose(results.smoothed(list(direct.exposure)).params, results.params)

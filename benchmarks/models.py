@@ -1,0 +1,177 @@
+"""Bias and coverage of each model and exposure mapping, where its assumptions hold."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from harness import Harness, accuracy, fitted
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures
+
+import pyhetint as phi
+from pyhetint.simulate import Simulation, households, network, villages
+
+siblings = partial(households, 1_000, children=3, parents=0, interaction=0.2, correlation=0.3)
+contagious = partial(siblings, contagion=1)
+varying = partial(siblings, children=(2, 3), size_effect=0.2)
+curved = partial(siblings, nonlinear="both")
+
+
+def experiment(assign, seed):
+    """Households of three, treated by a known design."""
+    simulation, rng = siblings(seed=seed), np.random.default_rng(seed.spawn(1)[0])
+    data = simulation.data
+    noise = data["y"] - simulation.potential_outcome(data["z"])
+    z = assign(rng, data["cluster"].to_numpy()).astype(int)
+    exposure = np.bincount(data["cluster"], z)[data["cluster"]] - z
+    y = simulation.potential_outcome(z, exposure) + noise
+    return replace(simulation, data=data.assign(z=z, y=y))
+
+
+def coin(rng, cluster):
+    return rng.random(len(cluster)) < 0.4
+
+
+def half(rng, cluster):
+    return rng.permutation(len(cluster)) < len(cluster) // 2
+
+
+def saturations(rng, cluster):
+    return rng.random(len(cluster)) < rng.choice([0.25, 0.75], cluster.max() + 1)[cluster]
+
+
+def binary(seed):
+    """A logit outcome, whose true effects come from quadrature over x."""
+    simulation, rng = siblings(seed=seed), np.random.default_rng(seed.spawn(1)[0])
+    data = phi.add_exposure("y ~ z | exposure(cluster)", simulation.data)
+
+    def chance(z, exposure, x):
+        return expit(-1 + 0.8 * z + 0.4 * exposure + x)
+
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    mean = [[np.average(chance(z, g, nodes), weights=weights) for g in range(3)] for z in (0, 1)]
+    truth = {f"ADE({g})": mean[1][g] - mean[0][g] for g in range(3)}
+    truth |= {f"ASE{z}({g})": mean[z][g] - mean[z][0] for z in (0, 1) for g in (1, 2)}
+    y = rng.random(len(data)) < chance(data["z"], data["exposure"], data["x"])
+    return Simulation(data.assign(y=y), pd.Series(truth), simulation.formula)
+
+
+def any_treated(seed):
+    """One treated sibling has the whole spillover."""
+    simulation = households(1_000, children=(2, 4), parents=0, spillover=0, seed=seed)
+    formula = 'y ~ z | exposure(cluster, measure="any") + x + mean(x)'
+    data = phi.add_exposure(formula, simulation.data)
+    truth = pd.Series({"ADE(0)": 1.0, "ADE(1)": 1.0, "ASE0(1)": 0.5, "ASE1(1)": 0.5})
+    return Simulation(data.assign(y=data["y"] + 0.5 * data["exposure"]), truth, formula)
+
+
+def no_interference(seed):
+    data = siblings(spillover=0, interaction=0, seed=seed).data
+    formula = 'y ~ z | exposure(cluster, measure="none") + x + mean(x)'
+    return Simulation(data, pd.Series({"ADE": 1.0}), formula)
+
+
+def linear_in_share(seed):
+    data = villages(spillover=0, contagion=0.5, seed=seed).data
+    formula = 'y ~ z | exposure(cluster, measure="share") + x + mean(x)'
+    y = data["y"] + phi.add_exposure(formula, data)["exposure"]
+    truth = pd.Series({"ADE(0.4)": 1.0, "ADE(0.6)": 1.0, "ASE0(0.6)": 0.2, "ASE1(0.6)": 0.2})
+    return Simulation(data.assign(y=y), truth, formula)
+
+
+def smoothed(simulation):
+    return fitted(simulation, propensity="mixed").smoothed([0.4, 0.6])
+
+
+def using(formula=None, **options):
+    return partial(fitted, formula=formula, **options)
+
+
+def sieve(arguments):
+    return using(f"y ~ z | exposure(cluster) + sieve(x, {arguments}) + mean(x)")
+
+
+def polynomial(model):
+    return make_pipeline(PolynomialFeatures(2), model)
+
+
+ipw = partial(using, estimator=phi.ipw)
+MODELS = {
+    "multinomial, with contagion": (contagious, using()),
+    "factored, with contagion": (contagious, using(propensity="factored")),
+    "logit propensity": (siblings, using(propensity="logit")),
+    "mixed, with contagion": (contagious, using(propensity="mixed")),
+    "kernel": (siblings, using(propensity="kernel")),
+    "ipw, multinomial": (siblings, ipw()),
+    "ipw, logit": (siblings, ipw(propensity="logit")),
+    "ipw, mixed": (contagious, ipw(propensity="mixed")),
+    "Bernoulli": (partial(experiment, coin), using(propensity=phi.Bernoulli(0.4))),
+    "CompleteRandomization": (
+        partial(experiment, half),
+        using(propensity=phi.CompleteRandomization()),
+    ),
+    "TwoStage": (
+        partial(experiment, saturations),
+        using(propensity=phi.TwoStage([0.25, 0.75], [0.5, 0.5])),
+    ),
+    "pooled outcome": (siblings, using(outcome="pooled")),
+    "logit outcome": (binary, using(outcome="logit")),
+    "matching outcome": (siblings, using(outcome="matching")),
+    "scikit-learn, cross-fitted": (
+        siblings,
+        using(propensity=LogisticRegression(), outcome=polynomial(Ridge())),
+    ),
+    "power sieve, degree by CV": (curved, sieve('degree="cv"')),
+    "spline sieve": (curved, sieve('degree=1, basis="spline"')),
+    "separate sizes": (varying, using(by_size="separate")),
+    "trim=0.02": (siblings, using(trim=0.02)),
+}
+MAPPINGS = {
+    "any": (any_treated, using()),
+    "none": (no_interference, using()),
+    "200 villages, binned shares": (partial(villages, correlation=0.1), using()),
+    "200 villages, contagion, mixed": (
+        partial(villages, correlation=0.1, contagion=0.5),
+        using(propensity="mixed"),
+    ),
+    "200 villages, smoothed shares": (linear_in_share, smoothed),
+    "sparse network, binned counts": (partial(network, correlation=0.2), using()),
+    "sparse network, 5% of ties crossing": (
+        partial(network, correlation=0.2, crossing=0.05),
+        using(),
+    ),
+}
+
+
+def rows(harness, cases):
+    for name, (design, estimator) in harness.chosen(cases):
+        yield {"case": name, **accuracy(harness.study(name, design, estimator).table)}
+
+
+def models(harness):
+    return rows(harness, MODELS)
+
+
+def mappings(harness):
+    return rows(harness, MAPPINGS)
+
+
+def double_robustness(harness):
+    """Both the treatment and the outcome bend in x; a wrong model leaves the bend out."""
+    terms = {"right": "x + mean(x) + I(abs(x))", "wrong": "x + mean(x)"}
+    estimators = {
+        f"{p} {o}": using(propensity_terms=terms[p], outcome_terms=terms[o])
+        for p in terms
+        for o in terms
+    }
+    table = harness.study("robustness", curved, estimators).table
+    for name in estimators:
+        models = dict(zip(["propensity", "outcome"], name.split(), strict=True))
+        yield {**models, **accuracy(table.loc[name])}
+
+
+if __name__ == "__main__":
+    Harness(__doc__, [models, mappings, double_robustness]).run()
