@@ -50,7 +50,6 @@ def groups_of(values: Ints) -> Iterator[tuple[int, Ints]]:
 
 def count_distinct(codes: Ints) -> int:
     """How many different values there are; fastest when they come sorted."""
-    steps = np.diff(codes)
-    if (steps < 0).any():
-        steps = np.diff(np.sort(codes))
-    return int(np.count_nonzero(steps)) + bool(len(codes))
+    if np.count_nonzero(codes[1:] < codes[:-1]):
+        codes = np.sort(codes)
+    return int(np.count_nonzero(codes[1:] != codes[:-1])) + bool(len(codes))

@@ -127,7 +127,7 @@ class Among(Rule):
 
 def by_unit(stratum: Stratum, by_kind: Floats) -> Floats:
     """Spread values from kinds to units, as an array that broadcasts over the units."""
-    return by_kind[:1] if (by_kind == by_kind[0]).all() else by_kind[stratum.kind]
+    return by_kind[stratum.kind] if np.count_nonzero(by_kind != by_kind[0]) else by_kind[:1]
 
 
 def _binomial(alpha: float, size: int) -> Floats:

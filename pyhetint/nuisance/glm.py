@@ -55,7 +55,7 @@ class Regression:
 
     def corrected(self, groups: Ints, power: float = 0.5) -> Floats:
         """The residuals corrected for the leverage of their error group within their class."""
-        basis = np.vstack([np.repeat(self.totals**-0.5, self.sizes), self.basis])
+        basis = np.concatenate([(self.totals**-0.5).repeat(self.sizes)[None], self.basis])
         if len(self.sizes) > 1:
             groups = np.repeat(np.arange(len(self.sizes)), self.sizes) * (groups.max() + 1) + groups
         if self.weights is None:

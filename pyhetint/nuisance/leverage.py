@@ -38,16 +38,16 @@ def correct(basis: Floats, residual: Floats, block: Ints, power: float) -> tuple
 
     own = np.einsum("ij,ij->j", basis, basis)
     saturated = own > _SATURATED
-    corrected = residual * np.where(saturated, 1.0, 1 - own) ** -power
-    starts = np.flatnonzero(np.diff(block, prepend=-1, append=-1))
-    for size, blocks in groups_of(np.diff(starts)):
-        if size == 1:
-            continue
-        units = starts[blocks] + np.arange(size)[:, None]
+    corrected = residual / np.where(saturated, 1.0, 1 - own) ** power
+    # Only runs of two or more units need a matrix; these are their first and last places.
+    joined = np.concatenate([[False], block[1:] == block[:-1], [False]])
+    firsts, lasts = (joined[1:] != joined[:-1]).nonzero()[0].reshape(-1, 2).T
+    for size, blocks in groups_of(lasts - firsts + 1):
+        units = firsts[blocks] + np.arange(size)[:, None]
         small = own[units].sum(axis=0) < _SMALL
         for chosen, method in ((small, _by_series), (~small, _by_eigenvalues)):
-            if chosen.any():
-                part = units[:, chosen]
+            if count := np.count_nonzero(chosen):
+                part = units if count == len(chosen) else units[:, chosen]
                 corrected[part] = method(basis.take(part, axis=1), residual[part], power)
     return corrected, saturated
 

@@ -18,7 +18,7 @@ _MAX_MOVE = 5.0
 _STALE_MOVE = 0.5
 _STALE_STEPS = 20
 # The gain per unit that is left at convergence; coefficients are then right to about 1e-9.
-_TOLERANCE = 1e-17
+_TOLERANCE = 1e-16
 
 
 def maximize(

@@ -97,12 +97,12 @@ class Softmax:
     def _objective(self, coefficients: Floats) -> tuple[float, Floats]:
         penalty = self._ridge * coefficients
         value = float(np.vdot(coefficients, self._totals - penalty / 2))
-        gradient = self._totals - penalty
+        gradient, ones = self._totals - penalty, np.ones(len(self.base))
         for part in self._blocks(max(_BLOCK // len(self.base), 256)):
             mass = coefficients @ self.terms[:, part]
             np.exp(mass, out=mass)
             mass *= self.base[:, part]
-            total = mass.sum(axis=0)
+            total = ones @ mass
             value -= np.log(total) @ self._weighted[0, part]
             gradient -= mass @ (self._weighted[:, part] / total).T
         return value, gradient

@@ -41,6 +41,7 @@ class Stratum:
     rows: Ints
     cells: dict[Cell, slice]
     separate: bool
+    _possible: dict[tuple[int, ...], Bools] = field(default_factory=dict)
     _terms: dict[Design, tuple[Floats, Ints]] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -131,10 +132,12 @@ class Stratum:
 
     def possible(self, cell: Cell) -> Bools:
         """The kinds whose composition allows a cell."""
-        allowed = np.ones(self.compositions.shape[1], dtype=bool)
-        for table, level in zip(self.reachable, cell.exposure, strict=True):
-            allowed &= table[level]
-        return allowed
+        if cell.exposure not in self._possible:
+            allowed = np.ones(self.compositions.shape[1], dtype=bool)
+            for table, level in zip(self.reachable, cell.exposure, strict=True):
+                allowed &= table[level]
+            self._possible[cell.exposure] = allowed
+        return self._possible[cell.exposure]
 
     def exposure_values(self, cell: Cell) -> Floats:
         """A cell's exposure as numbers: each level's lower edge."""
