@@ -3,8 +3,16 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_limits
 
 import pyhetint as phi
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    """The matrices here are small, and several threads in each of several workers only collide."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session")
