@@ -21,7 +21,7 @@ class Comparison(Document):
     """What `compare` returns: print it, take one of its formats, or plot it."""
 
     _views: dict[str, View]
-    _terms: list[str]
+    _terms: dict[str, str]
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The fits' `Effects.tidy` rows for the terms shown, after a column ``model``."""
@@ -31,18 +31,19 @@ class Comparison(Document):
     def plot(self, ax: Any = None, *, alpha: float = 0.05, joint: bool = False) -> Any:
         """Each fit's estimates and intervals, term by term. Takes and returns matplotlib axes."""
         label = f"Estimate, with {drawing.coverage(alpha, joint)}"
-        return drawing.forest(ax, self._rows(alpha, joint), label)
+        return drawing.forest(ax, self._rows(alpha, joint), self._terms, label)
 
     def _rows(self, alpha: float, joint: bool) -> dict[str, pd.DataFrame]:
         found = {name: frames.tidy(view, alpha, joint) for name, view in self._views.items()}
-        return {name: rows[rows["term"].isin(self._terms)] for name, rows in found.items()}
+        order = pd.DataFrame({"term": list(self._terms)})
+        return {name: order.merge(rows, on="term") for name, rows in found.items()}
 
 
 def compare(
     results: Iterable[Reported] | Mapping[str, Reported],
     names: Sequence[str] | None = None,
     *,
-    terms: Sequence[str] | None = None,
+    terms: Sequence[str] | Mapping[str, str] | None = None,
     digits: int = 3,
     stars: Sequence[float] = (0.1, 0.05, 0.01),
     title: str | None = None,
@@ -56,7 +57,8 @@ def compare(
     names
         The columns' names; by default they are numbered.
     terms
-        The labels to show, in order; by default all that some fit has.
+        The labels to show, in order; by default all that some fit has. A dict also gives the
+        name to print for each.
     digits
         Decimals. A column gets more if its standard errors would round to zero.
     stars
@@ -80,9 +82,10 @@ def compare(
         check_fraction("stars", level)
     levels = sorted(stars, reverse=True)
     shown = _read_terms(views, terms)
+    printed = {term: str(terms[term]) if isinstance(terms, Mapping) else term for term in shown}
 
     columns = [_column(view, shown, digits, levels) for view in views.values()]
-    stubs = [stub for term in shown for stub in (term, "")]
+    stubs = [stub for name in printed.values() for stub in (name, "")]
     facts = [_facts(view) for view in views.values()]
     rows = [*zip(stubs, *columns, strict=True)]
     rows += [
@@ -91,7 +94,7 @@ def compare(
     grid = Grid(["", *views], rows, "l" + "c" * len(views), rule=len(stubs))
     legend = ", ".join(f"{'*' * count} p<{level:g}" for count, level in enumerate(levels, start=1))
     texts = [f"Standard errors in parentheses. {legend}".strip(), *_notes(views, shown)]
-    return Comparison(str(title or ""), [grid, [Paragraph(text) for text in texts]], views, shown)
+    return Comparison(str(title or ""), [grid, [*map(Paragraph, texts)]], views, printed)
 
 
 def _read_views(results: Any, names: Sequence[str] | None) -> dict[str, View]:
@@ -109,7 +112,7 @@ def _read_views(results: Any, names: Sequence[str] | None) -> dict[str, View]:
     return {head: each._view for head, each in zip(heads, results, strict=True)}
 
 
-def _read_terms(views: dict[str, View], given: Sequence[str] | None) -> list[str]:
+def _read_terms(views: dict[str, View], given: Iterable[str] | None) -> list[str]:
     estimated = [label for view in views.values() for label in view.table.labels]
     if given is None:
         # A label that only a later fit has goes after the last one of its kind.
@@ -129,9 +132,10 @@ def _read_terms(views: dict[str, View], given: Sequence[str] | None) -> list[str
 
 def _column(view: View, terms: list[str], digits: int, levels: list[float]) -> list[str]:
     rows = frames.tidy(view, 0.05).set_index("term").reindex(terms)
-    smallest = np.nanmin([*rows["std_error"], 1.0])
+    smallest = np.nanmin([*rows["std_error"], np.inf])
     needed = int(np.ceil(-np.log10(smallest))) + 1 if smallest < 10.0**-digits else digits
-    spec, cells = f".{needed}f" if needed <= max(digits, 8) else f".{digits}e", []
+    fixed = needed <= max(digits, 8) and smallest < 1e9
+    spec, cells = f".{needed}f" if fixed else f".{digits}e", []
     for estimate, error, pvalue in rows[["estimate", "std_error", "p_value"]].to_numpy():
         marks = "*" * sum(pvalue < level for level in levels)
         cells += (
@@ -149,6 +153,8 @@ def _facts(view: View) -> dict[str, str]:
         "Outcome": study.source.outcome_name,
         "Exposure": exposure + (f" by {subsets.name}" if subsets and exposure_map.levels else ""),
         "Target": "treated" * view.selection.treated,
+        "Average": "by unit" * (fit.settings.average == "unit"),
+        "Weighted": "yes" * (fit.sample.weights is not None),
         "Errors": study.analysis.variance.cov_type
         + (f" ({study.groups.name})" if study.groups else ""),
         "Units": f"{study.nobs:,}",

@@ -79,7 +79,8 @@ class Diagnostics(Document):
         largest unit's share of the cell's weight.
     balance : pandas.DataFrame
         Per cell with support and ``covariate``: the cell's mean less that of the units that could
-        be in it, in their standard deviations, ``before`` and ``after`` weighting.
+        be in it, in their standard deviations, ``before`` and ``after`` weighting. `ols` has no
+        propensities and no ``after``.
     influential : pandas.DataFrame
         The clusters that move some effect most: that ``term``, about how much of its estimate
         is the cluster's ``influence``, and the same ``in_std_errors``.
@@ -101,18 +102,21 @@ def diagnose(view: View, n_influential: int) -> Diagnostics:
             balances += [{**key, **row} for row in _balance(view, found)]
     columns = ["subset", "z", "exposure", "covariate", "before", "after"]
     cell_frame, balance = pd.DataFrame(cells), pd.DataFrame(balances, columns=columns)
+    if fit.settings.propensity is None:
+        balance["after"] = np.nan
     influential = _influential(view, n_influential)
 
     supported = cell_frame[cell_frame["n_clusters"] >= fit.settings.min_clusters]
     thin = len(cell_frame) - len(supported)
     worst = balance.assign(before=balance["before"].abs(), after=balance["after"].abs())
     worst = worst.groupby("covariate", as_index=False)[["before", "after"]].max()
+    last = "before" if fit.settings.propensity is None else "after"
     heads = ["units", "clusters", "eff. size", "min p", "max p", "max weight"]
     supported = supported.set_axis([*supported.columns[:3], *heads], axis=1)
     sections: list[Any] = [
         _grid("Cells with support", supported, "eff. size", ascending=True),
         [Paragraph(f"Cells without support: {thin:,}. See .cells.")] if thin else [],
-        _grid("Largest imbalance over the cells, in standard deviations", worst, "after"),
+        _grid("Largest imbalance over the cells, in standard deviations", worst, last),
         _grid("Most influential clusters", influential),
     ]
     return Diagnostics("", sections, cell_frame, balance, influential)
@@ -172,5 +176,8 @@ def _cell(column: str, value: Any) -> str:
     if column == "exposure":
         return ",".join(f"{level:.3g}" for level in np.atleast_1d(value))
     if isinstance(value, float) and column != "cluster":
-        return f"{value:.1f}" if column == "eff. size" else f"{value:.3f}"
+        if column == "eff. size":
+            return f"{value:.1f}"
+        small = abs(value) < 5e-4 and column not in ("before", "after")
+        return f"{value:.1e}" if small or abs(value) >= 1e6 else f"{value:.3f}"
     return spell(value)

@@ -10,6 +10,7 @@ import re
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 WIDTH = 88
 _LATEX = {
@@ -23,7 +24,11 @@ _LATEX = {
     '"': "''",
     "`": r"\textasciigrave{}",
 }
-_MARKUP = re.compile(r"[\\`\[\]|~$#]|\*+(?=[^\s*])|(?<![^\W_])_|_(?![^\W_])")
+_MARKUP = re.compile(r"[\\`\[\]|~$#*]|(?<![^\W_])_|_(?![^\W_])")
+_FIGURE = re.compile(r"(\(?)(-?)(\d+)(\.\d+)?(e[-+]\d+)?(\)?)(\**)")
+# Stands in for padding, which tabulate would strip.
+_PAD = "\ue000"
+_NARROWEST = 8
 
 
 @dataclass(frozen=True)
@@ -56,25 +61,46 @@ class Grid:
             disable_numparse=True,
         )
 
+    @property
+    def widths(self) -> list[int]:
+        """Each column's width as text, with the gap that follows it."""
+        return [max(map(len, column)) + 2 for column in zip(self.header, *self.rows, strict=True)]
+
+    @property
+    def fits(self) -> bool:
+        return sum(self.widths) - 2 <= WIDTH
+
     def as_text(self) -> str:
         if self.rule is None:
             # Given as a row, the header is not padded, which leaves more room within the width.
-            lines = (
-                replace(self, header=(), rows=[self.header, *self.rows])
-                .render("plain")
-                .splitlines()
-            )
+            lines = replace(self, header=(), rows=self._wrapped()).render("plain").splitlines()
         else:
-            header, dashes, *lines = self.render("simple").splitlines()
+            rows = list(zip(*map(_on_the_point, zip(*self.rows, strict=True)), strict=True))
+            header, dashes, *lines = replace(self, rows=rows).render("simple").splitlines()
             rule = "-" * len(dashes)
             lines = [rule, header, rule, *lines[: self.rule], rule, *lines[self.rule :], rule]
-        return "\n".join(line.rstrip() for line in lines)
+        return "\n".join(line.replace(_PAD, " ").rstrip() for line in lines)
 
     def as_latex(self) -> str:
         first, _, header, _, *rows, _, last = self.render("latex_raw", latex).splitlines()
         if self.rule is not None:
             rows.insert(self.rule, r"\midrule")
         return "\n".join([first, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", last])
+
+    def _wrapped(self) -> list[Sequence[str]]:
+        """The header and the rows, with the widest names continued on further lines to fit."""
+        widths, names = self.widths, [k for k, side in enumerate(self.align) if side == "l"]
+        for _ in range(sum(widths) - 2 - WIDTH if names else 0):
+            widest = max(names, key=widths.__getitem__)
+            widths[widest] -= widths[widest] > _NARROWEST + 2
+        lines: list[Sequence[str]] = []
+        for row in (self.header, *self.rows):
+            parts = [
+                textwrap.wrap(cell, width - 2) if len(cell) > width - 2 else [cell]
+                for cell, width in zip(row, widths, strict=True)
+            ]
+            lines += zip_longest(*parts, fillvalue="")
+        return lines
 
 
 Section = Grid | Sequence[Paragraph]
@@ -103,21 +129,30 @@ class Document:
         )
 
     def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
-        """LaTeX that needs the booktabs package. A ``caption`` or ``label`` makes it a float."""
+        """LaTeX that needs the booktabs package.
+
+        A ``caption``, which is plain text, or a ``label`` makes it a centred float.
+        """
+        floating = caption is not None or label is not None
 
         def table(grid: Grid) -> str:
-            title = f"\\noindent {latex(grid.title)}\\par\\nopagebreak\n" if grid.title else ""
-            return f"{title}\\noindent\n{grid.as_latex()}\n\\par\\medskip"
+            if not grid.title:
+                return f"\\noindent\n{grid.as_latex()}\n\\par\\medskip"
+            # The blocks of a summary are wide, so they are set tighter.
+            head = f"\\small\\setlength{{\\tabcolsep}}{{4pt}}\\noindent {latex(grid.title)}"
+            return f"{{{head}\\par\\nopagebreak\\noindent\n{grid.as_latex()}\n\\par}}\\medskip"
 
         def paragraphs(lines: Sequence[Paragraph]) -> str:
             body = "".join(f"\\noindent {latex(_joined(line))}\\par\n" for line in lines)
-            return f"{{\\small\\raggedright\n{body}}}\\medskip"
+            style = r"\footnotesize" if floating else r"\small\raggedright"
+            return f"{{{style}\n{body}}}\\medskip"
 
         bold = "\\noindent\\textbf{{{}}}\\par\\medskip"
         parts = self._parts(lambda title: bold.format(latex(title)), table, paragraphs)
-        if caption is not None or label is not None:
-            head = [r"\begin{table}", f"\\caption{{{latex(caption or '')}}}"]
-            parts = [*head, *([f"\\label{{{label}}}"] if label else []), *parts, r"\end{table}"]
+        if floating:
+            head = [r"\begin{table}", r"\centering", f"\\caption{{{latex(caption or '')}}}"]
+            head += [f"\\label{{{label}}}"] if label else []
+            parts = [*head, r"\smallskip", *parts, r"\end{table}"]
         return "\n".join(parts) + "\n"
 
     def as_html(self) -> str:
@@ -163,19 +198,34 @@ class Document:
 
 
 def latex(text: str) -> str:
-    text = _one_line(text)
-    escaped = "".join(_LATEX.get(mark, mark) for mark in text)
-    if number := re.fullmatch(r"(-?)([\d.]+(?:e[-+]\d+)?)(\**)", text):
-        sign, digits, stars = number.groups()
-        return f"{sign and '$-$'}{digits}{stars and f'$^{{{stars}}}$'}"
+    text = _one_line(text).strip()
+    if figure := _FIGURE.fullmatch(text):
+        # Stars take no room, so that the figures of a column line up.
+        stars = figure[7] and f"\\rlap{{$^{{{figure[7]}}}$}}"
+        return re.sub(r"(?<!e)-", "$-$", text.rstrip("*")) + stars
+    escaped = re.sub(r"-(?=-)", "-{}", "".join(_LATEX.get(mark, mark) for mark in text))
     # After a line break, LaTeX would read these as that break's options.
     return f"{{}}{escaped}" if text.startswith(("[", "*")) else escaped
 
 
 def markdown(text: str) -> str:
-    text = re.sub(r"&(?=#?\w+;)", "&amp;", _one_line(text))
-    text = re.sub(r"<(?=[^\s\d=.])", "&lt;", text)
-    return _MARKUP.sub(lambda found: "".join(f"\\{mark}" for mark in found[0]), text)
+    text = _one_line(text).strip()
+    if _FIGURE.fullmatch(text) or not text.strip("*"):
+        return text
+    text = _MARKUP.sub(r"\\\g<0>", re.sub(r"&(?=#?\w+;)", "&amp;", text))
+    text = re.sub(r"<(?![\s=]|[\d.e-]+(?:,|\s|$))", "&lt;", text)
+    # At the start of a line, these would open a list or a quotation.
+    return re.sub(r"^(\d+(?=[.)]\s)|(?=[-+]\s|>))", r"\1\\", text)
+
+
+def _on_the_point(column: Sequence[str]) -> list[str]:
+    """Pad a column's figures so that their decimal points line up."""
+    points = {cell: found.end(3) for cell in column if (found := _FIGURE.fullmatch(cell))}
+    points = {cell: at for cell, at in points.items() if not cell.isdigit()}
+    left = max(points.values(), default=0)
+    width = left + max((len(cell) - at for cell, at in points.items()), default=0)
+    padded = {cell: (_PAD * (left - at) + cell).ljust(width, _PAD) for cell, at in points.items()}
+    return [padded.get(cell, cell) for cell in column]
 
 
 def _one_line(text: str) -> str:

@@ -16,12 +16,12 @@ _MARKERS = "os^DvPX*"
 _LINES = ("-", "--", ":", "-.")
 
 
-def axes(ax: Any, height: float = 4.5) -> Any:
+def axes(ax: Any, height: float = 4.5, width: float = 8) -> Any:
     """The given axes, or those of a new figure."""
     if ax is not None:
         return ax
     pyplot = import_extra("matplotlib.pyplot", "plot")
-    ax = pyplot.subplots(figsize=(8, min(height, 40)), layout="constrained")[1]
+    ax = pyplot.subplots(figsize=(min(width, 24), min(height, 40)), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -45,17 +45,26 @@ def legend(ax: Any) -> None:
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
 
+def stripe(ax: Any, count: int, across: bool) -> None:
+    """Shade every other place, to show which marks belong together."""
+    for place in range(1, count, 2):
+        (ax.axvspan if across else ax.axhspan)(place - 0.5, place + 0.5, color="0.95", zorder=-1)
+
+
 def intervals(
-    ax: Any, series: Mapping[str, pd.DataFrame], places: list[str], across: bool, zero: bool
+    ax: Any, series: Mapping[str, pd.DataFrame], places: Mapping[Any, str], across: bool, zero: bool
 ) -> None:
     """Draw each series' estimates and intervals at its ``place``, side by side.
 
-    Places run along the x axis if ``across``, and else down the y axis.
+    ``places`` names them. They run along the x axis if ``across``, and else down the y axis.
     """
     index = {place: position for position, place in enumerate(places)}
     shifts = (np.arange(len(series)) - (len(series) - 1) / 2) * min(0.7 / len(series), 0.22)
     for number, (name, rows) in enumerate(series.items()):
-        at, estimate = rows["place"].map(index).to_numpy() + shifts[number], rows["estimate"]
+        at, estimate = (
+            np.array([index[p] for p in rows["place"]]) + shifts[number],
+            rows["estimate"],
+        )
         spread = np.array([estimate - rows["conf_low"], rows["conf_high"] - estimate])
         look = {**style(number), "linestyle": "none", "label": plain(name), "elinewidth": 1.2}
         if across:
@@ -64,20 +73,27 @@ def intervals(
             ax.errorbar(estimate.to_numpy(), at, xerr=spread, **look)
     if zero:
         (ax.axhline if across else ax.axvline)(0, color="0.6", linewidth=0.8, zorder=0)
-    ticks = range(len(places)), [plain(place) for place in places]
+    ticks = range(len(places)), [plain(name) for name in places.values()]
     if across:
-        ax.set_xticks(*ticks, rotation=90 if sum(map(len, places)) > 55 else 0)
+        crowded = sum(map(len, places.values())) > 7 * ax.figure.get_figwidth()
+        ax.set_xticks(*ticks, rotation=90 * crowded)
         ax.set_xlim(-0.5, len(places) - 0.5)
     else:
         ax.set_yticks(*ticks)
         ax.set_ylim(len(places) - 0.5, -0.5)
     if len(series) > 1:
+        stripe(ax, len(places), across)
         legend(ax)
 
 
-def forest(ax: Any, series: Mapping[str, pd.DataFrame], label: str, zero: bool = True) -> Any:
-    """Intervals by term, down the page."""
-    terms = list(dict.fromkeys(term for rows in series.values() for term in rows["term"]))
+def forest(
+    ax: Any,
+    series: Mapping[str, pd.DataFrame],
+    terms: Mapping[str, str],
+    label: str,
+    zero: bool = True,
+) -> Any:
+    """Intervals by term, down the page. ``terms`` gives their order and the names to print."""
     ax = axes(ax, 1.5 + len(terms) * (0.15 + 0.12 * len(series)))
     placed = {name: rows.assign(place=rows["term"]) for name, rows in series.items()}
     intervals(ax, placed, terms, across=False, zero=zero)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -32,14 +33,17 @@ def plot(
     terms = [estimand.term for estimand in view.table.estimands]
     rows["entry"] = terms
     rows["kind"] = [make_label(term.effect, term.z, ()) for term in terms]
-    rows["series"] = [make_label(t.effect, t.z, (t.subset, t.group)) for t in terms]
+    groups = [f", {view.selection.by_name} = {t.group}" * (t.group is not None) for t in terms]
+    rows["family"] = [make_label(t.effect, t.z, (t.subset,)) for t in terms]
+    rows["series"] = rows["family"] + groups
     if kind is None:
         kind = "allocation" if _has_curves(view, rows) else "effects"
     if kind == "allocation" and effect is None and (rows["effect"] == "mean").any():
         effect = "mean"
-    rows = rows[_chosen(rows, "effect", effect, "kind", "series")]
+    rows = rows[_chosen(rows, "effect", effect, "kind", "family")]
     rows = rows[_chosen(rows, "subset", subset)]
-    what = "Mean of" if (rows["effect"] == "mean").all() else "Effect on"
+    means = rows["effect"] == "mean"
+    what = "Mean of" if means.all() else "Mean of or effect on" if means.any() else "Effect on"
     label = f"{what} {view.study.source.outcome_name}, with {drawing.coverage(alpha, joint)}"
     return _OF_EFFECTS[kind](view, ax, rows, label)
 
@@ -59,25 +63,44 @@ def _chosen(rows: pd.DataFrame, option: str, given: Any, *also: str) -> pd.Serie
 def _effects(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
     exposures = [term.exposure for term in rows["entry"]]
     zero = not (rows["effect"] == "mean").all()
-    if view.table.kind == "allocation" or None in exposures:
-        return drawing.forest(ax, {"": rows}, label, zero)
-    ax = drawing.axes(ax)
+    if view.table.kind == "allocation" or None in exposures or (rows["effect"] == "contrast").any():
+        ax = drawing.forest(ax, {"": rows}, {term: term for term in rows["term"]}, label, zero)
+        ax.set_ylabel(plain(f"Effect{wording.describe_alphas(view).replace(' as', ' alphas as')}"))
+        return ax
     places = {exposure: wording.spell_exposure(view, exposure) for exposure in sorted(exposures)}
-    rows = rows.assign(place=[places[exposure] for exposure in exposures])
-    series = dict(list(rows.groupby("series", sort=False)))
-    drawing.intervals(ax, series, list(places.values()), across=True, zero=zero)
+    series = dict(list(rows.assign(place=exposures).groupby("series", sort=False)))
+    ax = drawing.axes(ax, width=max(8, 2.5 + 0.11 * len(places) * len(series)))
+    drawing.intervals(ax, series, places, across=True, zero=zero)
+    baselines = {term.baseline for term in rows["entry"]} - {None}
     if len(series) == 1:
-        ax.set_title(plain(wording.describe_block(view, rows["entry"].iloc[0])))
+        _title(view, ax, rows)
+    elif baselines:
+        against = wording.spell_exposure(view, baselines.pop())
+        ax.get_legend().set_title(f"Baseline: {against}")
     axes = f" to ({', '.join(view.table.axes)})" if len(view.table.axes) > 1 else ""
     measure = wording.describe_exposure(view).split(",")[0]
-    ax.set(xlabel=plain(f"Exposure{axes}: {measure}"), ylabel=plain(label))
+    ax.set(xlabel=_fill(f"Exposure{axes}: {measure}{_edge(view)}", 80), ylabel=_fill(label, 50))
     return ax
+
+
+def _edge(view: View) -> str:
+    binned = view.study.analysis.fit.sample.exposure_map.binned and view.table.kind != "smoothed"
+    return " (each bin's lower edge)" * binned
+
+
+def _fill(text: str, width: int) -> str:
+    return plain(textwrap.fill(text, width))
+
+
+def _title(view: View, ax: Any, rows: pd.DataFrame) -> None:
+    ax.set_title(_fill(wording.describe_block(view, rows["entry"].iloc[0]), 80), fontsize="medium")
 
 
 def _heatmap(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
     """The first kind of effect among the rows; the title says which that is."""
     rows = rows[rows["series"] == rows["series"].iloc[0]]
-    if len(view.table.axes) != 2 or view.table.kind == "allocation":
+    first = rows["entry"].iloc[0]
+    if len(first.exposure or ()) != 2 or view.table.kind == "allocation":
         raise PyhetintError('A heat map needs exposure to two subsets. Use kind="effects".')
     exposures = np.array([term.exposure for term in rows["entry"]])
     (down, row), (across, column) = (np.unique(line, return_inverse=True) for line in exposures.T)
@@ -85,18 +108,22 @@ def _heatmap(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
     grid[row, column] = rows["estimate"]
     ax = drawing.axes(ax)
     image = ax.imshow(grid, cmap="cividis", origin="lower", aspect="auto")
-    ax.figure.colorbar(image, ax=ax, label=plain(label))
-    number = wording.number_format(rows["estimate"].to_numpy(), rows["std_error"].to_numpy(), 1)
+    roomy = max(grid.shape) <= 5
+    ax.figure.colorbar(image, ax=ax, label=_fill(label if roomy else label.rpartition(",")[0], 50))
+    number = wording.number_format(rows["estimate"].to_numpy(), rows["std_error"].to_numpy(), 2)
     figures = rows[["estimate", "conf_low", "conf_high"]].to_numpy()
     for y, x, (estimate, low, high) in zip(row, column, figures, strict=True):
-        text = number(estimate) + f"\n[{number(low)}, {number(high)}]" * (max(grid.shape) <= 5)
+        text = number(estimate) + f"\n[{number(low)}, {number(high)}]" * roomy
         colour = "black" if image.norm(estimate) > 0.5 else "white"
         ax.text(x, y, text, ha="center", va="center", color=colour, fontsize=9)
+    for y, x in np.argwhere(np.isnan(grid)):
+        text = "baseline" if (down[y], across[x]) == first.baseline else "no estimate" * roomy
+        ax.text(x, y, text, ha="center", va="center", color="0.4", fontsize=9)
     ax.set_yticks(range(len(down)), [f"{value:.3g}" for value in down])
     ax.set_xticks(range(len(across)), [f"{value:.3g}" for value in across])
-    ylabel, xlabel = (plain(f"Exposure to {axis}") for axis in view.table.axes)
-    title = plain(wording.describe_block(view, rows["entry"].iloc[0]))
-    ax.set(xlabel=xlabel, ylabel=ylabel, title=title)
+    ylabel, xlabel = (_fill(f"Exposure to {axis}{_edge(view)}", 50) for axis in view.table.axes)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    _title(view, ax, rows)
     return ax
 
 
@@ -113,15 +140,17 @@ def _allocation(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
         )
     ax = drawing.axes(ax)
     against = [f" against {t.baseline[0]:g}" if t.baseline else "" for t in rows["entry"]]
-    for number, (name, curve) in enumerate(rows.groupby(rows["series"] + against, sort=False)):
+    for number, (name, curve) in enumerate(rows.groupby(rows["series"] + against)):
         curve, look = curve.sort_values("exposure"), drawing.style(number)
         at = curve["exposure"].to_numpy(float)
         ax.plot(at, curve["estimate"].to_numpy(), label=plain(name), **look)
         band = at, curve["conf_low"].to_numpy(), curve["conf_high"].to_numpy()
         draw = ax.fill_between if len(at) > 1 else ax.vlines
         draw(*band, color=look["color"], alpha=0.15 if len(at) > 1 else 1, linewidth=len(at) == 1)
+    if not (rows["effect"] == "mean").all():
+        ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     drawing.legend(ax)
-    ax.set(xlabel="Allocation: each neighbour's probability of treatment", ylabel=plain(label))
+    ax.set(xlabel="Allocation: the probability of treatment", ylabel=_fill(label, 50))
     return ax
 
 
@@ -143,6 +172,10 @@ def _overlap(view: View, ax: Any, subset: Any) -> Any:
     ax.set_yticks(at, [plain(f"{found.subset or ''} {found.name}".strip()) for found in cells])
     ax.set(xscale="log", xlabel="Propensity of the unit's own cell", ylabel="Cell")
     ax.set_ylim(len(cells) - 0.5, -0.5)
+    ax.xaxis.set_major_formatter("{x:g}")
+    low, high = ax.get_xlim()
+    named = "23456789" if high < 10 * low else "25" if high < 1000 * low else ""
+    ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in named))
     drawing.legend(ax)
     return ax
 
@@ -159,7 +192,8 @@ def _balance(view: View, ax: Any, subset: Any) -> Any:
     at = shown.get_indexer(balance["covariate"])
     for number, when in enumerate(["before", "after"]):
         look = {**drawing.style(1 - number), "linestyle": "none", "label": f"{when} weighting"}
-        ax.plot(balance[when].to_numpy(), at + 0.3 * number - 0.15, alpha=0.7, **look)
+        if balance[when].notna().any():
+            ax.plot(balance[when].to_numpy(), at + 0.3 * number - 0.15, alpha=0.7, **look)
     ax.axvspan(-_BALANCED, _BALANCED, color="0.92", zorder=0, label=f"within {_BALANCED:g}")
     ax.set_yticks(range(len(shown)), [plain(name) for name in shown])
     ax.set_ylim(len(shown) - 0.5, -0.5)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,16 +11,18 @@ import pandas as pd
 from pyhetint.errors import PyhetintError, listing, plural
 from pyhetint.estimation.plan import Term
 from pyhetint.report import frames, wording
-from pyhetint.report.document import WIDTH, Document, Grid, Paragraph, Section
+from pyhetint.report.document import Document, Grid, Paragraph, Section
 from pyhetint.report.study import View
 
 _STARS = {0.001: "***", 0.01: "**", 0.05: "*", 0.1: "."}
 _LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 _HEADER = ["Estimate", "Std. Error", "t value", "Pr(>|t|)"]
 _MOST_NOTES = 12
+# Wider figures would leave the labels no room, so the t values give way.
+_FIGURES_WIDTH = 78
 _AVERAGED = {
     "aggregate": "weighted means of the effects that have support",
-    "allocation": "each neighbour is treated with the probability alpha",
+    "allocation": "neighbours treated independently, with the probability in the label",
     "smoothed": "kernel-weighted means around each share",
 }
 
@@ -101,11 +102,12 @@ def _facts(view: View, yname: str | None) -> list[tuple[str, str]]:
     low, high = view.table.degrees.min(), view.table.degrees.max()
     degrees = " to ".join(dict.fromkeys(f"{end:,.0f}" for end in (low, high)))
     facts = {
-        "Outcome": yname or source.outcome_name,
+        "Outcome": str(yname or source.outcome_name),
+        "Treatment": source.treatment_name,
         "Sample": sample,
         "Target": "the treated units" * view.selection.treated,
         "Exposure": wording.describe_exposure(view),
-        "Estimand": _AVERAGED.get(view.table.kind, ""),
+        "Estimand": _AVERAGED.get(view.table.kind, "") + wording.describe_alphas(view),
         "Propensity": settings.propensity.description if settings.propensity else "",
         "Regression": settings.outcome.description * (settings.estimator != "ipw"),
         "Errors": f"{errors}; t with {degrees} degrees of freedom",
@@ -128,8 +130,15 @@ def _blocks(view: View, effects: pd.DataFrame) -> Iterator[Grid]:
             shown = [number(estimate), number(error), t, wording.format_pvalue(pvalue)]
             rows.append([*shown, *map(number, limits), stars])
         figures = Grid([*effects.columns, ""], rows, "r" * effects.shape[1] + "l", f"{title}:")
+        if sum(figures.widths) > _FIGURES_WIDTH:
+            figures = _without(figures, _HEADER.index("t value"))
         labels = effects.index[positions].tolist()
         yield _labelled(figures, labels, *_exposures(view, [terms[k] for k in positions]))
+
+
+def _without(grid: Grid, column: int) -> Grid:
+    header, *rows = ([*row[:column], *row[column + 1 :]] for row in (grid.header, *grid.rows))
+    return Grid(header, rows, grid.align[:column] + grid.align[column + 1 :], grid.title)
 
 
 def _exposures(view: View, terms: list[Term]) -> tuple[list[str], list[list[str]]]:
@@ -149,22 +158,12 @@ def _labelled(figures: Grid, labels: list[str], heads: list[str], cells: list[li
         return replace(figures, header=["", *heads, *figures.header], rows=rows, align=align)
 
     grid = joined([[label, *row] for label, row in zip(labels, cells, strict=True)], heads)
-    if _width(grid) <= WIDTH:
+    if grid.fits:
         return grid
     grid = joined([[label] for label in labels], [])
     if len(heads) > 1:
         grid = replace(grid, title=f"{grid.title[:-1]}, by exposure to ({', '.join(heads)}):")
-    if _width(grid) <= WIDTH:
-        return grid
-    room, rows = max(WIDTH - _width(figures) - 2, 4), []
-    for label, *row in grid.rows:
-        *above, last = textwrap.wrap(label, room) or [""]
-        rows += [*([part, *[""] * len(row)] for part in above), [last, *row]]
-    return replace(grid, rows=rows)
-
-
-def _width(grid: Grid) -> int:
-    return max(map(len, grid.as_text().splitlines()))
+    return grid
 
 
 def _tests(view: View) -> list[Paragraph]:

@@ -47,15 +47,24 @@ def describe_exposure(view: View) -> str:
 
 def describe_block(view: View, term: Term) -> str:
     """What the effects that are like this one are, such as ``Direct effects on child``."""
-    who = term.subset or "units"
+    column = view.study.source.specification.exposure.subsets
+    levels = [(column and column.name, term.subset), (view.selection.by_name, term.group)]
+    having = " and ".join(f"{name} = {level}" for name, level in levels if level is not None)
+    who = "units" if having else "all units"
     if term.z is not None and term.effect != "contrast":
-        who = f"{'treated' if term.z else 'untreated'} {who}"
-    if term.group is not None:
-        who += f" with {view.selection.by_name} = {term.group}"
-    text = f"{_EFFECTS[term.effect]} {'all units' if who == 'units' else who}"
+        who = "treated units" if term.z else "untreated units"
+    text = f"{_EFFECTS[term.effect]} {who}" + f" with {having}" * bool(having)
     if term.baseline is not None and view.table.kind != "allocation":
         text += f", against exposure {spell_exposure(view, term.baseline)}"
     return text
+
+
+def describe_alphas(view: View) -> str:
+    """How to read an allocation with one probability per subset; empty if there is none."""
+    terms = (estimand.term for estimand in view.table.estimands)
+    if view.table.kind == "allocation" and any(len(term.exposure or ()) > 1 for term in terms):
+        return f", as {'/'.join(view.table.axes)}"
+    return ""
 
 
 def level_names(view: View, exposure: Sequence[float]) -> list[str]:
@@ -73,12 +82,18 @@ def spell_exposure(view: View, exposure: Sequence[float]) -> str:
 
 
 def number_format(values: Floats, errors: Floats, digits: int) -> Callable[[float], str]:
-    """One format for a column, which shows ``digits`` digits of its smallest standard error."""
-    decimals = max(digits - 1 - math.floor(math.log10(errors.min())), 0)
-    largest = max(np.abs(values).max(), errors.max())
-    if decimals + max(math.log10(largest), 1) > 9:
-        return lambda value: f"{value:.{digits}e}"
-    return lambda value: f"{value:.{decimals}f}"
+    """One format for a column, of at most 12 digits.
+
+    It shows ``digits`` digits of the smallest standard error where there is room.
+    """
+    lowest = math.floor(math.log10(errors.min()))
+    highest = math.floor(math.log10(max(np.abs(values).max(), errors.max())))
+    decimals = min(max(digits - 1 - lowest, 0), 11 - max(highest, 0))
+    if max(-lowest, 0) <= decimals <= 8 and lowest < 8:
+        return lambda value: f"{value:.{decimals}f}"
+    # Estimates far above their errors need more digits to be told apart.
+    more, near = min(max(digits, highest - lowest + 1), 7), 10 * errors.max()
+    return lambda value: f"{value:.{digits if abs(value) < near else more}e}"
 
 
 def format_pvalue(pvalue: float) -> str:
