@@ -15,6 +15,9 @@ from pyhetint.report.document import Document, Grid, Paragraph
 from pyhetint.report.results import Reported
 from pyhetint.report.study import View
 
+# Facts that get a row only if some fit departs from them.
+_USUAL = {"Target": "all", "Average": "by cluster", "Weighted": "no"}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Document):
@@ -88,9 +91,8 @@ def compare(
     stubs = [stub for name in printed.values() for stub in (name, "")]
     facts = [_facts(view) for view in views.values()]
     rows = [*zip(stubs, *columns, strict=True)]
-    rows += [
-        (name, *(each[name] for each in facts)) for name in facts[0] if any(f[name] for f in facts)
-    ]
+    telling = [name for name in facts[0] if any(each[name] != _USUAL.get(name) for each in facts)]
+    rows += [(name, *(each[name] for each in facts)) for name in telling]
     grid = Grid(["", *views], rows, "l" + "c" * len(views), rule=len(stubs))
     legend = ", ".join(f"{'*' * count} p<{level:g}" for count, level in enumerate(levels, start=1))
     texts = [f"Standard errors in parentheses. {legend}".strip(), *_notes(views, shown)]
@@ -152,9 +154,9 @@ def _facts(view: View) -> dict[str, str]:
         "Estimator": fit.settings.estimator.upper(),
         "Outcome": study.source.outcome_name,
         "Exposure": exposure + (f" by {subsets.name}" if subsets and exposure_map.levels else ""),
-        "Target": "treated" * view.selection.treated,
-        "Average": "by unit" * (fit.settings.average == "unit"),
-        "Weighted": "yes" * (fit.sample.weights is not None),
+        "Target": "treated" if view.selection.treated else "all",
+        "Average": f"by {fit.settings.average}",
+        "Weighted": "no" if fit.sample.weights is None else "yes",
         "Errors": study.analysis.variance.cov_type
         + (f" ({study.groups.name})" if study.groups else ""),
         "Units": f"{study.nobs:,}",

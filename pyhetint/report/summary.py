@@ -110,7 +110,7 @@ def _facts(view: View, yname: str | None) -> list[tuple[str, str]]:
         "Estimand": _AVERAGED.get(view.table.kind, "") + wording.describe_alphas(view),
         "Propensity": settings.propensity.description if settings.propensity else "",
         "Regression": settings.outcome.description * (settings.estimator != "ipw"),
-        "Errors": f"{errors}; t with {degrees} degrees of freedom",
+        "Errors": f"{errors}; t with {degrees} degree{'s' * (degrees != '1')} of freedom",
     }
     return [(name, text) for name, text in facts.items() if text]
 
