@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ ENGINES = ("formulaic", "patsy")
 _UNUSABLE = ("lag", "hashed")
 
 
-def expand(algebra: str, engine: str) -> tuple[list[tuple[str, ...]], bool]:
+@lru_cache(maxsize=64)
+def expand(algebra: str, engine: str) -> tuple[tuple[tuple[str, ...], ...], bool]:
     """The products of names in a right-hand side, and whether it keeps the constant."""
     if engine == "patsy":
         from patsy import ModelDesc
@@ -28,7 +29,7 @@ def expand(algebra: str, engine: str) -> tuple[list[tuple[str, ...]], bool]:
 
         parsed = SimpleFormula.from_spec(algebra)
         products = [tuple(f.expr for f in term.factors if f.expr != "1") for term in parsed]
-    return [product for product in products if product], () in products
+    return tuple(filter(None, products)), () in products
 
 
 @cache
@@ -47,7 +48,9 @@ def transforms(engine: str) -> Mapping[str, Any]:
 def unwrap(value: Any) -> Any:
     """A transform's result without formulaic's proxy and bookkeeping."""
     if hasattr(value, "__formulaic_metadata__"):
-        value = value.__wrapped__
+        names, value = value.__formulaic_metadata__.column_names, value.__wrapped__
+        if names and isinstance(value, np.ndarray) and value.ndim == 2:
+            value = dict(zip(names, value.T, strict=True))
     if isinstance(value, dict):
         return {key: unwrap(line) for key, line in value.items() if not str(key).startswith("__")}
     return value

@@ -8,25 +8,15 @@ import re
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 
 from pyhetint.formula.scan import QUOTED, Span
 
 LETTER = r"[\w\u0300-\u036f]"
 _WORD = re.compile(rf"{QUOTED}|(?<![\w.])[^\W\d]{LETTER}*(?:\.{LETTER}+)*")
-_OPERATORS = {
-    "and",
-    "or",
-    "not",
-    "in",
-    "is",
-    "if",
-    "else",
-    "for",
-    "lambda",
-    "True",
-    "False",
-    "None",
-}
+_OPERATORS = re.compile("and|or|not|in|is|if|else|for|lambda|True|False|None")
+SUMMARIES = ("mean", "sd", "sum", "min", "max", "count")
+SPECIAL = (*SUMMARIES, "sieve")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +35,17 @@ class Expression:
         """A plain column's name, or else the expression as it was written."""
         return self.tree.id if isinstance(self.tree, ast.Name) else self.text or self.span.text
 
-    @property
+    @cached_property
+    def key(self) -> str:
+        """The same for two expressions that differ only in how they are written."""
+        return ast.dump(self.tree)
+
+    @cached_property
+    def functions(self) -> set[str | None]:
+        """The names that are called."""
+        return set(map(called, ast.walk(self.tree)))
+
+    @cached_property
     def variables(self) -> set[str]:
         """The names that are used as values, not called."""
         nodes = list(ast.walk(self.tree))
@@ -57,9 +57,7 @@ class Expression:
 
     def column(self) -> Expression:
         """The same expression where a column is wanted, so that text stands for a name."""
-        if isinstance(self.tree, ast.Constant) and isinstance(self.tree.value, str):
-            return named(self.tree.value, self.span)
-        return self
+        return Expression(self.span, _as_name(self.tree), self.text)
 
 
 def named(column: str, span: Span) -> Expression:
@@ -88,7 +86,7 @@ def read_expression(span: Span, columns: Collection[str]) -> Expression:
         head = word
         while "." in head and head not in columns:
             head = head.rpartition(".")[0]
-        reserved = keyword.iskeyword(head) and head not in _OPERATORS
+        reserved = keyword.iskeyword(head) and not _OPERATORS.fullmatch(head)
         plain = head.isascii() and "." not in head and not reserved
         return word if plain else stand_in(head) + word[len(head) :]
 
@@ -96,10 +94,16 @@ def read_expression(span: Span, columns: Collection[str]) -> Expression:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SyntaxWarning)
             tree = ast.parse(_WORD.sub(protect, span.text), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError):
+        return Expression(span, _Restore(names).visit(tree))
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
         problem = f"{span.text!r} cannot be read" if span.text else "Something is missing here"
         raise span.error(f"{problem}. Put `backticks` around an unusual column name.") from None
-    return Expression(span, _Restore(names).visit(tree))
+
+
+def _as_name(node: ast.expr) -> ast.expr:
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        return ast.Name(node.value, ast.Load())
+    return node
 
 
 class _Restore(ast.NodeTransformer):
@@ -112,4 +116,8 @@ class _Restore(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if called(node) == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return ast.Name(str(node.args[0].value), ast.Load())
+        if called(node) in SPECIAL:
+            node.args = list(map(_as_name, node.args))
+            for option in node.keywords:
+                option.value = _as_name(option.value) if option.arg == "by" else option.value
         return self.generic_visit(node)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
-from pyhetint.errors import FormulaError
+from pyhetint.errors import FormulaError, PyhetintError
 
 QUOTED = r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
-_PIECE = re.compile(rf"{QUOTED}|.", re.DOTALL)
+_PIECE = re.compile(rf"{QUOTED}|\w+|.", re.DOTALL)
+_MARK = re.compile(rf"""{QUOTED}|[][(){{}}`"']""")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _SHOWN = 80
 
@@ -29,7 +31,7 @@ class Span:
             raise FormulaError(f"{option} must be text, not a {type(text).__name__}.")
         whole = re.sub(r"\s*[\n\r\t]\s*", " ", text).strip()
         span, opened = cls(whole, 0, len(whole)), []
-        for piece in _PIECE.finditer(whole):
+        for piece in _MARK.finditer(whole):
             mark, here = piece[0], span.part(*piece.span())
             if mark in _CLOSERS:
                 opened.append(here)
@@ -52,7 +54,7 @@ class Span:
         return Span(self.whole, start, start + len(text.strip()))
 
     def pieces(self) -> Iterator[Span]:
-        """Each character outside brackets and quotes; and each such group, whole."""
+        """Each word or other character outside brackets and quotes; and each such group, whole."""
         depth = start = 0
         for piece in _PIECE.finditer(self.whole, self.start, self.end):
             start = start if depth else piece.start()
@@ -62,9 +64,17 @@ class Span:
 
     def split(self, mark: str) -> list[Span]:
         """The stretches between the marks that are outside brackets and quotes."""
-        cuts = [piece.start for piece in self.pieces() if piece.text == mark]
+        cuts = [piece.start for piece in self.pieces() if self.whole[piece.start] == mark]
         edges = zip([self.start - 1, *cuts], [*cuts, self.end], strict=True)
         return [self.part(before + 1, after) for before, after in edges]
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Make the error of a check on an option point at this stretch."""
+        try:
+            yield
+        except PyhetintError as error:
+            raise self.error(str(error)) from None
 
     def error(self, message: str) -> FormulaError:
         """An error that shows the formula with this stretch underlined."""

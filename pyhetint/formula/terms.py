@@ -11,10 +11,11 @@ from dataclasses import dataclass
 from pyhetint._types import Note
 from pyhetint.errors import listing
 from pyhetint.formula.engines import expand
-from pyhetint.formula.expression import LETTER, Expression, called, named, read_expression
+from pyhetint.formula.expression import LETTER, Expression, named, read_expression
 from pyhetint.formula.scan import Span
 
 MAX_COLUMNS = 5_000
+_MAX_PRODUCTS = 20_000
 _OPERATOR = re.compile(r"\*\*|[-+*/:^]|%in%")
 _OPERAND = re.compile(rf"{LETTER}|[.`([{{]")
 
@@ -93,9 +94,9 @@ class _Reader:
         self.factors: dict[str, tuple[str, Expression]] = {}
         self.notes: list[Note] = []
 
-    def translate(self, pieces: Sequence[Span]) -> tuple[str, float]:
+    def translate(self, pieces: Sequence[Span]) -> tuple[str, int]:
         """The algebra, and about how many terms it expands to."""
-        words, sizes, operator = [], [[0.0]], "+"
+        words, sizes, operator = [], [[0]], "+"
         for piece in pieces:
             if _is_operator(piece):
                 operator = "**" if piece.text == "^" else piece.text
@@ -110,14 +111,15 @@ class _Reader:
             if operator in "+-":
                 sizes.append([size])
             else:
+                sizes[-1][0] += operator == "*" and len(sizes[-1]) == 1
                 sizes[-1].append(size + (operator == "*"))
         size = sum(math.prod(product) for product in sizes)
-        # The estimate counts each product once per order of its factors, hence the slack.
-        if size > 4 * MAX_COLUMNS:
+        # Repeated and removed terms are counted too, hence the slack.
+        if size > 1.2 * MAX_COLUMNS:
             raise pieces[0].part(pieces[0].start, pieces[-1].end).error(too_many_columns(None))
         return " ".join(words), size
 
-    def _operand(self, piece: Span) -> tuple[str, float]:
+    def _operand(self, piece: Span) -> tuple[str, int]:
         text = piece.text
         if text in ("0", "1"):
             return text, 1
@@ -133,7 +135,7 @@ class _Reader:
         expression = read_expression(piece, self._columns)
         if isinstance(expression.tree, ast.Constant):
             raise piece.error(f"{text} is not a term. Put a calculation inside I().")
-        if any(called(node) == "exposure" for node in ast.walk(expression.tree)):
+        if "exposure" in expression.functions:
             raise piece.error(
                 "exposure() must stand alone, once, after the formula's |. The estimator already "
                 "lets effects differ with the exposure."
@@ -142,7 +144,7 @@ class _Reader:
 
     def _stand_in(self, expression: Expression) -> str:
         fresh = f"v{len(self.factors)}", expression
-        return self.factors.setdefault(ast.dump(expression.tree), fresh)[0]
+        return self.factors.setdefault(expression.key, fresh)[0]
 
 
 def too_many_columns(count: int | None) -> str:
@@ -152,14 +154,17 @@ def too_many_columns(count: int | None) -> str:
     )
 
 
-def _power(size: float, exponent: Span) -> float:
+def _power(size: int, exponent: Span) -> int:
     if not re.fullmatch(r"[1-9]\d?", exponent.text):
         raise exponent.error("A power of terms must be a whole number, as in (a + b)**2.")
     if size <= 1:
         raise exponent.error(
             f"In a formula a power of one term is just that term. Write I(x**{exponent.text})."
         )
-    return min(size, 1e3) ** int(exponent.text)
+    # The engines form every ordered product before they drop the repeats.
+    if size ** int(exponent.text) > _MAX_PRODUCTS:
+        raise exponent.error(too_many_columns(None))
+    return sum(math.comb(size, order) for order in range(1, int(exponent.text) + 1))
 
 
 def _is_operator(token: Span) -> bool:

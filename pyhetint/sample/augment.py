@@ -54,10 +54,8 @@ def add_exposure(
     """
     table = Table(data)
     specification = parse_formula(formula, formula_engine, table.names)
-    namespace, roster = (
-        Namespace(table, caller_scope(), formula_engine),
-        Roster(len(table), missing),
-    )
+    namespace = Namespace(table, caller_scope(), formula_engine)
+    roster = Roster(len(table), missing)
     structure = read_structure(specification, namespace, treated, roster)
     _, levels, exposure_map = measure_exposure(structure, specification.exposure, namespace, roster)
     covariates = Covariates(namespace, structure.neighbours, roster.kept)
@@ -93,6 +91,5 @@ def _with_columns(data: Any, added: dict[str, Any]) -> Any:
     import narwhals as nw
 
     frame = nw.from_native(data, eager_only=True)
-    series = [nw.new_series(name, v, backend=frame.implementation) for name, v in added.items()]
     nulls = [nw.when(~nw.col(name).is_nan()).then(nw.col(name)).alias(name) for name in added]
-    return frame.with_columns(series).with_columns(nulls).to_native()
+    return frame.with_columns(**added).with_columns(nulls).to_native()

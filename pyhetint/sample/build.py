@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhetint._grouping import count_distinct, stable_order
+from pyhetint._grouping import count_distinct
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError, listing, plural
 from pyhetint.formula.specification import Specification, parse_formula
@@ -80,12 +80,9 @@ def build_sample(
     designs = _read_covariates(
         Covariates(namespace, structure.neighbours, roster.kept), models, position, roster
     )
-    _check_size(structure, specification, roster)
-    cluster, averaged, ties = (
-        clusters.codes[position],
-        roster.averaged[position],
-        structure.neighbours.ties,
-    )
+    cluster, averaged = clusters.codes[position], roster.averaged[position]
+    _check_size(count_distinct(cluster[averaged]), structure, specification, roster)
+    ties = structure.neighbours.ties
     sample = Sample(
         position=position,
         cluster=cluster,
@@ -160,7 +157,10 @@ def _by_cluster(codes: Ints) -> Ints:
     """The rows that have a cluster, sorted by it."""
     rows = np.flatnonzero(codes >= 0)
     codes = codes if len(rows) == len(codes) else codes[rows]
-    return rows if (codes[1:] >= codes[:-1]).all() else rows[stable_order(codes)]
+    if (codes[1:] >= codes[:-1]).all():
+        return rows
+    # Sorting keys that hold both numbers is several times quicker than a stable argsort.
+    return np.sort(codes.astype(np.int64) << 32 | rows) & 0xFFFFFFFF
 
 
 def _read_covariates(
@@ -182,8 +182,11 @@ def _read_covariates(
     return [built[terms][0] for terms in models]
 
 
-def _check_size(structure: Structure, specification: Specification, roster: Roster) -> None:
-    count, name = count_distinct(structure.cluster.codes[roster.averaged]), structure.cluster_name
+def _check_size(
+    count: int, structure: Structure, specification: Specification, roster: Roster
+) -> None:
+    """``count`` is the number of clusters that are averaged."""
+    name = structure.cluster_name
     if count == 1:
         raise DataError(
             f"There is only one cluster of {name!r} to average over, and standard errors need "

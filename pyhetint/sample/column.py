@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,14 +17,17 @@ from pyhetint.sample.labels import Labels, spell
 # Beyond this, a sum of squares could overflow.
 _LARGEST = 1e100
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
-_NUMBER_TEXT = (
+_NUMBER_TEXT = re.compile(
     r"[-+(<>\u2212]?\s*[$€£¥]?\s*[-+]?[.,]?\d[\d.,'\u2019\s\u00a0\u202f]*"
     r"(?:[eE][-+]?\d+)?\s*[%$€£¥)-]?"
 )
 _MARKERS = (".", "-", "?", "na", "n/a", "#n/a", "nan", "<na>", "nat", "none", "null")
+_SPELT_MARKERS = {*_MARKERS, *map(str.upper, _MARKERS), "NaN", "NaT", "None"}
 _ANSWERS = {"0": 0, "no": 0, "false": 0, "1": 1, "yes": 1, "true": 1}
 # A column with more levels than this that are not plainly categories is taken for a mistake.
 _MANY_LEVELS = 50
+# So many of a column's levels are enough to tell what it holds.
+_LEVELS_READ = 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +40,18 @@ class Column:
     @cached_property
     def is_numeric(self) -> bool:
         dtype = self.values.dtype
-        if isinstance(dtype, pd.CategoricalDtype) or dtype.kind != "O":
+        if isinstance(dtype, pd.CategoricalDtype | pd.StringDtype) or dtype.kind != "O":
             return dtype.kind in "biuf"
+        if len(self.values) and isinstance(self.values.iloc[0], str):
+            return False
         return pd.api.types.infer_dtype(self.values.dropna().astype(object)) in _NUMBERS
 
     @cached_property
     def labels(self) -> Labels:
+        # A nullable float can hold NaN beside NA, and both are missing.
+        values = pd.Series(self._floats) if self.values.dtype.kind == "f" else self.values
         try:
-            return Labels.of(self.values)
+            return Labels.of(values)
         except (TypeError, NotImplementedError):
             raise DataError(f"{self.name!r} must hold one plain value in each row.") from None
 
@@ -99,14 +107,15 @@ class Column:
         if labels.values.dtype.kind == "f" and np.isinf(labels.values.to_numpy(float)).any():
             raise DataError(f"{self.name!r} has an infinite id. Make it missing, or correct it.")
         labels.check_spelling(self.name, case=False)
-        if labels.is_text and len(labels):
-            short = np.flatnonzero(labels.text.str.len() <= max(map(len, _MARKERS)))
-            for code in short[labels.text[short].isin(_spellings())][:1]:
-                raise DataError(
-                    f"{self.name!r} has the id {labels.values[code]!r} in "
-                    f"{plural(int((labels.codes == code).sum()), 'row')}, which looks like a "
-                    "mark for a missing id. Make it missing or, if it is a real id, rename it."
-                )
+        self._check_marks(_SPELT_MARKERS)
+        return labels
+
+    def kinds(self, rows: Bools) -> Labels:
+        """The labels, in some rows, of a column that sorts units into subsets."""
+        labels = self.labels.among(rows)
+        labels.check_spelling(self.name, case=True)
+        # As a kind of unit, "none" is more often meant than not.
+        self._check_marks(_SPELT_MARKERS - {"none", "None", "NONE"})
         return labels
 
     def check_categories(self) -> None:
@@ -117,15 +126,14 @@ class Column:
                 f"{self.name!r} holds {labels.values.dtype} values. Convert it to real numbers, or "
                 f"write C({self.name}) for categories."
             )
-        if not len(labels):
-            return
-        numeric = np.asarray(labels.text.str.fullmatch(_NUMBER_TEXT), dtype=bool)
-        words = ~numeric & ~labels.text.str.lower().isin(_MARKERS)
-        odd = ~words & ~np.asarray(labels.text.str.fullmatch(r"\d+"), dtype=bool)
+        names = labels.names[:: len(labels) // _LEVELS_READ + 1]
+        numeric = list(filter(_NUMBER_TEXT.fullmatch, names))
+        n_words = sum(name.lower() not in _MARKERS for name in names) - len(numeric)
+        n_odd = sum(not name.isdigit() for name in numeric)
         declared = isinstance(self.values.dtype, pd.CategoricalDtype)
-        if numeric.sum() > words.sum() and (not declared or odd.sum() > _MANY_LEVELS):
-            unreadable = pd.isna(pd.to_numeric(labels.text.astype(object), errors="coerce"))
-            examples = labels.values[unreadable if unreadable.any() else numeric].tolist()[:3]
+        if len(numeric) > n_words and (not declared or n_odd > _MANY_LEVELS):
+            text = pd.Series(names, dtype=object)
+            examples = text[pd.to_numeric(text, errors="coerce").isna()].tolist()[:3] or numeric[:3]
             raise DataError(
                 f"{self.name!r} holds numbers stored as text, such as "
                 f"{listing(map(repr, examples))}. Convert it with pd.to_numeric, or read the file "
@@ -138,6 +146,7 @@ class Column:
                 f"{len(labels.codes):,} rows, such as {self._shown()}. Convert it to numbers or, "
                 f"for that many dummies, write C({self.name})."
             )
+        labels.check_spelling(self.name, case=not declared)
 
     def plain(self, rows: Ints) -> Any:
         """A copy of some rows, none missing, in a dtype on which arithmetic is safe."""
@@ -152,6 +161,16 @@ class Column:
         # Whole numbers become floats, which cannot wrap around, unless that would merge ids.
         exact = self.values.dtype.kind != "f" and np.abs(floats).max() > 2**53
         return np.asarray(self.values.array[rows].astype(object)) if exact else floats
+
+    def _check_marks(self, marks: set[str]) -> None:
+        labels = self.labels
+        if labels.is_text and (found := marks.intersection(labels.names)):
+            count = int(np.count_nonzero(labels.codes == labels.names.index(min(found))))
+            raise DataError(
+                f"{self.name!r} has the label {min(found)!r} in {plural(count, 'row')}, which "
+                "looks like a mark for a missing value. Make it missing or, if it is meant, "
+                "rename it."
+            )
 
     def _answers(self) -> Ints | None:
         if len(self.labels) > _MANY_LEVELS:
@@ -196,7 +215,3 @@ def where(faulty: Bools) -> str:
     """Words for some of the caller's rows."""
     count, first = np.count_nonzero(faulty), f"row {np.argmax(faulty)} (counting from 0)"
     return first if count == 1 else f"{count:,} rows, first in {first}"
-
-
-def _spellings() -> list[str]:
-    return [*_MARKERS, *map(str.upper, _MARKERS), "NaN", "NaT", "None"]

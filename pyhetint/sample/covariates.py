@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pyhetint._types import Bools, Floats
-from pyhetint.errors import PyhetintError, check_choice, check_count, nearest
-from pyhetint.formula.expression import Expression, called
+from pyhetint.errors import check_choice, check_count, nearest
+from pyhetint.formula.expression import SUMMARIES, Expression, called
 from pyhetint.sample import sieve
 from pyhetint.sample.column import Column
 from pyhetint.sample.factors import (
@@ -24,10 +24,11 @@ from pyhetint.sample.factors import (
     check_width,
     having,
 )
-from pyhetint.sample.namespace import SUMMARIES, Categories, Namespace, Program
+from pyhetint.sample.namespace import Categories, Namespace, Program
 from pyhetint.sample.neighbours import Neighbours
 
 _KNOTS = 3
+_MAX_KINDS = 100
 
 
 class Covariates:
@@ -53,7 +54,7 @@ class Covariates:
 
     def evaluate(self, expression: Expression, degree: int = 1) -> Factor:
         """``degree`` is the one that a cross-validated sieve takes for now."""
-        node, key = expression.tree, ast.dump(expression.tree)
+        node, key = expression.tree, expression.key
         if key in self._known:
             return self._known[key]
         if isinstance(node, ast.Call) and called(node) == "sieve":
@@ -62,7 +63,7 @@ class Covariates:
             factor = self._summary(expression, node, degree)
         else:
             factor = self._general(self._namespace.compile(expression), degree)
-        if all(called(each) != "sieve" for each in ast.walk(node)):
+        if "sieve" not in expression.functions:
             self._known[key] = factor
         return factor
 
@@ -91,13 +92,13 @@ class Covariates:
         }
         for factor in inner.values():
             lacking |= factor.lacking
-        widest = max((list(factor.lines) for factor in inner.values()), key=len, default=[""])
-        if any(len(factor.lines) not in (1, len(widest)) for factor in inner.values()):
+        widest = max((factor.suffixes for factor in inner.values()), key=len, default=[""])
+        if any(factor.suffixes not in ([""], widest) for factor in inner.values()):
             raise expression.span.error("Summaries in one expression need the same by=.")
 
         lines: dict[str, Floats] = {}
         complete = having(lacking, self.kept)
-        for position, line_name in enumerate(widest):
+        for position, suffix in enumerate(widest):
             inputs, rows = dict(program.columns), complete
             for key, factor in inner.items():
                 name, line = list(factor.lines.items())[position % len(factor.lines)]
@@ -110,7 +111,6 @@ class Covariates:
             )
             if len(widest) == 1 and (rows == complete).all():
                 return found
-            suffix = line_name.rpartition(")")[2]
             lines |= {name + suffix: line for name, line in as_numeric(found).lines.items()}
             lacking = found.lacking
         return Numeric(lines, lacking)
@@ -140,19 +140,18 @@ class Covariates:
                 f"{how}(x, by=role). For arithmetic within a row, use numpy's functions."
             )
         include_self = self._option(given, "include_self", False)
-        check_choice("include_self", include_self, (True, False))
+        with expression.span.blamed():
+            check_choice("include_self", include_self, (True, False))
         factor = Numeric({"": np.zeros(len(self.kept))}, {})
         if node.args:
-            inner = expression.inner(node.args[0]).column()
-            factor = as_numeric(self.evaluate(inner, degree))
+            factor = as_numeric(self.evaluate(expression.inner(node.args[0]), degree))
         self.skipped |= factor.lacking
 
         lines = {}
         for level, members in self._members(given.get("by"), len(factor.lines), expression.name):
-            for name, values in factor.lines.items():
+            for inside, (name, values) in zip(factor.suffixes, factor.lines.items(), strict=True):
                 marked = members & ~np.isnan(values)
                 line = self._neighbours.summarize(how, values, marked, include_self)
-                inside = f"[{name.rpartition('[')[2]}" if len(factor.lines) > 1 else ""
                 lines[f"{expression.name}{inside}{level and f'[{level}]'}"] = line
                 words = re.findall(r"\w+", f"{how} {name} {level} {'with_self' * include_self}")
                 self._record("_".join(words), line)
@@ -164,13 +163,17 @@ class Covariates:
         self.summaries[name] = line
 
     def _members(self, by: Expression | None, width: int, name: str) -> Iterator[tuple[str, Bools]]:
-        if by is None:
+        if by is None or by.name == "None":
             yield "", self.kept
             return
-        column = self._namespace.column(by.column())
-        labels = column.labels.among(self.kept)
+        column = self._namespace.column(by)
+        labels = column.kinds(self.kept)
+        if len(labels) > _MAX_KINDS:
+            raise by.span.error(
+                f"by={column.name} has {len(labels):,} levels, and the limit is {_MAX_KINDS}. It "
+                "splits a unit's neighbours by their kind: leave it out to summarise them all."
+            )
         check_width(len(labels) * width, len(self.kept), name)
-        labels.check_spelling(column.name, case=True)
         self.skipped[column.name] = column.missing
         for code, level in enumerate(labels.names):
             yield level, labels.codes == code
@@ -181,17 +184,15 @@ class Covariates:
             raise expression.span.error("sieve() needs a variable, as in sieve(x, w, degree=2).")
         degree, basis = self._option(given, "degree", 2), self._option(given, "basis", "power")
         knots = self._option(given, "knots", _KNOTS if basis == "spline" else 0)
-        try:
+        with expression.span.blamed():
             check_choice("basis", basis, ("power", "spline"))
             check_count("knots", knots, 0)
             if not (isinstance(degree, str) and degree == "cv"):
                 check_count("degree", degree, 1)
-        except PyhetintError as error:
-            raise expression.span.error(str(error)) from None
         if knots and basis == "power":
             raise expression.span.error('knots= needs basis="spline".')
 
-        parts = [as_numeric(self.evaluate(expression.inner(a).column())) for a in node.args]
+        parts = [as_numeric(self.evaluate(expression.inner(a))) for a in node.args]
         lacking = {name: rows for part in parts for name, rows in part.lacking.items()}
         joined = {name: line for part in parts for name, line in part.lines.items()}
         variables, lines = self.filled(Numeric(joined, lacking))

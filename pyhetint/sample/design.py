@@ -48,17 +48,19 @@ class _Builder:
                 self._lines[expression] = lines | indicators
 
     def build(self, position: Ints, degree: int | None) -> Design:
-        widths = {":".join(e.name for e in each): self._width(each) for each in self._products}
-        if widths:
-            check_width(sum(widths.values()), len(position), max(widths, key=widths.__getitem__))
+        widths = {product: self._width(product) for product in self._products}
+        widest = ":".join(each.name for each in max(widths, key=widths.__getitem__, default=()))
+        check_width(sum(widths.values()), len(position), widest)
         complete = having(self.lacking, self._covariates.kept)
-        values, names = np.empty((sum(widths.values()), len(position))), dict[str, None]()
+        values, names = np.empty((sum(widths.values()), len(position))), dict[str, int]()
         for name, line in itertools.chain.from_iterable(map(self._expand, self._products)):
+            check_finite(name, line, complete)
+            row = len(names)
+            line.take(position, out=values[row], mode="clip")
+            while name in names and not np.array_equal(values[names[name]], values[row], True):
+                name += "_"
             # Summaries that are undefined for the same rows share one indicator.
-            if name not in names:
-                check_finite(name, line, complete)
-                line.take(position, out=values[len(names)], mode="clip")
-                names[name] = None
+            names.setdefault(name, row)
         values, complete = values[: len(names)], complete[position]
         if not complete.all():
             values[:, ~complete] = 0.0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,7 +90,7 @@ def _read_bins(
         if name not in names:
             known = f"The subsets are {listing(names)}." if any(names) else "Give a list."
             raise span.error(f"bins= names {name!r}, which is not a subset. {known}")
-        listed = list(listed) if pd.api.types.is_list_like(listed) else [None]
+        listed = list(islice(listed, _MAX_LEVELS + 1)) if pd.api.types.is_list_like(listed) else []
         real = all(isinstance(edge, numbers.Real) and 0 <= float(edge) < np.inf for edge in listed)
         edges = bins[name] = np.array(listed if real else [], dtype=float)
         if not 0 < len(edges) <= _MAX_LEVELS or edges[0] or (np.diff(edges) <= 0).any():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from os.path import commonprefix
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,13 @@ class Numeric:
     lines: dict[str, Floats]
     lacking: Lacking
 
+    @property
+    def suffixes(self) -> list[str]:
+        """The ends of the names that tell the lines apart, such as ``[child]``."""
+        names = list(self.lines)
+        start = max(commonprefix(names).rfind("["), 0)
+        return [name[start:] if len(names) > 1 else "" for name in names]
+
 
 @dataclass(frozen=True, eq=False)
 class Categorical:
@@ -48,6 +56,7 @@ class Categorical:
         cls, column: Column, rows: Bools, lacking: Lacking, contrast: Any = None, order: Any = None
     ) -> Categorical:
         labels = column.labels.among(rows)
+        labels.check_spelling(column.name, case=False)
         codes, levels = labels.codes, labels.values.tolist()
         if labels.values.dtype.kind == "f":
             levels = [int(level) if level.is_integer() else level for level in levels]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyhetint._grouping import joint_codes
+from pyhetint._grouping import compress, joint_codes
 from pyhetint._types import Bools, Ints
 from pyhetint.errors import DataError
 
@@ -28,13 +29,16 @@ class Labels:
 
     @classmethod
     def of(cls, column: pd.Series) -> Labels:
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            labels = cls(column.cat.codes.to_numpy().astype(np.intp), column.cat.categories)
+        values = column.array
+        if isinstance(values, pd.Categorical):
+            labels = cls(values.codes.astype(np.intp), values.categories)
             labels = labels.among(labels.codes >= 0)
+        elif isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
+            labels = _integers(column.to_numpy(np.int64))
         else:
             labels = _sorted(*pd.factorize(column))
-        if labels.is_text and (blank := np.append(labels.text == "", False)).any():
-            return labels.among(~blank[labels.codes])
+        if labels.is_text and "" in labels.names:
+            return labels.among(np.array([*map(bool, labels.names), False])[labels.codes])
         return labels
 
     def __len__(self) -> int:
@@ -45,30 +49,28 @@ class Labels:
         return self.values.dtype.kind in "OUT"
 
     @cached_property
-    def text(self) -> pd.Index:
-        """The values as text, without the spaces around them."""
-        values = self.values
-        return (values if values.inferred_type == "string" else values.map(spell)).str.strip()
-
-    @cached_property
     def names(self) -> tuple[str, ...]:
-        return tuple(spell(value) for value in self.values.tolist())
+        """The values as `spell` writes them."""
+        quicker = {"string": str.strip, "integer": str}
+        return tuple(map(quicker.get(self.values.inferred_type, spell), self.values.tolist()))
 
     def among(self, rows: Bools) -> Labels:
         """The labels of some rows only; the other rows count as missing."""
         codes = self.codes if rows.all() else np.where(rows, self.codes, -1)
-        used = np.bincount(codes + 1, minlength=len(self) + 1)[1:] > 0
-        if used.all():
+        used = np.zeros(len(self) + 1, dtype=bool)
+        used[codes] = True
+        if (used := used[:-1]).all():
             return self if codes is self.codes else Labels(codes, self.values)
         return Labels(np.append(used.cumsum() - 1, -1)[codes], self.values[used])
 
     def check_spelling(self, name: str, case: bool) -> None:
         """Refuse values that differ only in spaces or, if ``case`` is set, in case."""
-        if not self.is_text or not len(self):
+        if not self.is_text:
             return
-        keys = self.text.str.casefold().str.replace(r"\s+", "", regex=True) if case else self.text
-        if keys.has_duplicates:
-            first, second = self.values[keys == keys[keys.duplicated()][0]].tolist()[:2]
+        keys = tuple(map(_folded, self.names)) if case else self.names
+        if len(set(keys)) < len(keys):
+            index = pd.Index(keys, dtype=object)
+            first, second = self.values[index == index[index.duplicated()][0]].tolist()[:2]
             raise DataError(
                 f"{name!r} has the labels {first!r} and {second!r}, which differ only in "
                 f"{'case, ' * case}spaces or type. Make them agree, as with "
@@ -96,15 +98,26 @@ def crossed(parts: Sequence[Labels]) -> Labels:
     return Labels(codes, pd.Index(first)).among(np.all([p.codes >= 0 for p in parts], axis=0))
 
 
+def _folded(name: str) -> str:
+    return "".join(unicodedata.normalize("NFC", name).casefold().split())
+
+
+def _integers(values: Ints) -> Labels:
+    if values.min() < 0 or values.max() > 4 * len(values):
+        return _sorted(*pd.factorize(pd.Series(values)))
+    codes, count = compress(values)
+    distinct = np.empty(count, dtype=values.dtype)
+    distinct[codes] = values
+    return Labels(codes, pd.Index(distinct))
+
+
 def _sorted(codes: Ints, values: pd.Index) -> Labels:
-    if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind == "O":
-        values = pd.Index(values.tolist())
-    if values.is_monotonic_increasing:
-        return Labels(codes, values)
+    if isinstance(values.dtype, pd.ArrowDtype) and values.inferred_type != "string":
+        values = pd.Index(values.tolist(), tupleize_cols=False)
     try:
-        order = values.argsort()
+        order = values.argsort(kind="stable")
     except TypeError:
         order = values.map(spell).argsort()
     rank = np.full(len(values) + 1, -1)
     rank[order] = np.arange(len(values))
-    return Labels(rank[codes], values[order])
+    return Labels(rank.take(codes), values.take(order))

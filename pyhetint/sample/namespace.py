@@ -5,9 +5,11 @@ from __future__ import annotations
 import ast
 import builtins
 import copy
+import numbers
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -15,15 +17,13 @@ import numpy as np
 import pandas as pd
 
 from pyhetint._types import Bools
-from pyhetint.errors import DataError, PyhetintError, nearest
+from pyhetint.errors import DataError, FormulaError, PyhetintError, nearest
 from pyhetint.formula.engines import transforms, unwrap
-from pyhetint.formula.expression import Expression, called
-from pyhetint.formula.terms import MAX_COLUMNS, too_many_columns
+from pyhetint.formula.expression import SPECIAL, Expression, called
 from pyhetint.sample.column import Column, where
+from pyhetint.sample.factors import check_width
 from pyhetint.sample.table import Table
 
-SUMMARIES = ("mean", "sd", "sum", "min", "max", "count")
-SPECIAL = (*SUMMARIES, "sieve")
 _BASES = ("bs", "cr", "cs", "cc", "poly")
 
 
@@ -65,8 +65,10 @@ class Namespace:
 
     def compile(self, expression: Expression, columns: bool = True) -> Program:
         program = Program(expression, expression.tree, {}, {}, {})
-        tree = _Binder(self, program, columns).visit(copy.deepcopy(expression.tree))
-        return program._replace(tree=tree)
+        # The binder rewrites a tree in place, but leaves a lone name or constant as it is.
+        leaf = isinstance(expression.tree, ast.Name | ast.Constant)
+        tree = expression.tree if leaf else copy.deepcopy(expression.tree)
+        return program._replace(tree=_Binder(self, program, columns).visit(tree))
 
     def run(self, program: Program, inputs: Mapping[str, Column], rows: Bools) -> Any:
         """The value on some rows, as a column, a dict of columns or `Categories`.
@@ -83,7 +85,7 @@ class Namespace:
         try:
             with np.errstate(all="call", call=lambda flag, _: flags.append(flag)):
                 value = self._execute(program, series)
-        except PyhetintError:
+        except FormulaError:
             for column in inputs.values():
                 if not column.is_numeric and column.labels.is_text:
                     column.check_categories()
@@ -101,9 +103,7 @@ class Namespace:
         if isinstance(value, Categories):
             return Categories(spread(unwrap(value.data)), value.contrast, value.levels)
         if getattr(value, "ndim", 1) == 2:
-            value = dict(
-                pd.DataFrame(value).items() if hasattr(value, "items") else enumerate(value.T)
-            )
+            value = dict(value.items() if hasattr(value, "items") else enumerate(value.T))
         if isinstance(value, dict):
             return {str(key): spread(line) for key, line in value.items()}
         return spread(value)
@@ -138,6 +138,8 @@ class Namespace:
                 tree = ast.fix_missing_locations(ast.Expression(program.tree))
                 code = compile(tree, "<formula>", "eval")
             return unwrap(eval(code, {**program.constants, **inputs}))
+        except PyhetintError:
+            raise
         except Exception as error:
             span = program.expression.span
             problem = f"{type(error).__name__}: {error}".rstrip(".")
@@ -149,7 +151,7 @@ class _Binder(ast.NodeTransformer):
 
     def __init__(self, namespace: Namespace, program: Program, columns: bool) -> None:
         self._namespace, self._program, self._use_columns = namespace, program, columns
-        nodes = list(ast.walk(program.tree))
+        nodes = [] if isinstance(program.tree, ast.Name) else list(ast.walk(program.tree))
         self._local = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
             n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
         }
@@ -160,11 +162,6 @@ class _Binder(ast.NodeTransformer):
             return self.generic_visit(node)
         if name in SPECIAL and self._use_columns:
             return _bind(self._program.calls, "call", node)
-        if name in _BASES:
-            for argument in [*node.args, *(keyword.value for keyword in node.keywords)]:
-                size = argument.value if isinstance(argument, ast.Constant) else 0
-                if type(size) is int and size > MAX_COLUMNS and argument not in _bounds(node):
-                    raise span.error(too_many_columns(size))
         function = _OURS.get(name) or self._find(name, callable)
         if function is _ABSENT:
             known = [*SPECIAL, "exposure", *transforms(self._namespace.engine)]
@@ -172,6 +169,8 @@ class _Binder(ast.NodeTransformer):
             if name in transforms("patsy"):
                 remedy = 'It needs formula_engine="patsy".'
             raise span.error(f"There is no function {name}(). {remedy}")
+        if name in _BASES and function is transforms(self._namespace.engine).get(name):
+            function = partial(_basis, function, span.text)
         node.func = ast.Constant(None)
         self.generic_visit(node)
         node.func = _bind(self._program.constants, "name", function)
@@ -218,20 +217,34 @@ def _bind(found: dict[str, Any], kind: str, value: Any) -> ast.Name:
     return ast.Name(key, ast.Load())
 
 
-def _bounds(node: ast.Call) -> list[ast.expr]:
-    return [keyword.value for keyword in node.keywords if keyword.arg not in ("df", "degree")]
+def _basis(function: Callable[..., Any], term: str, x: Any, *args: Any, **options: Any) -> Any:
+    """One of the engines' bases, once its size is known to be within the limits."""
+    for size in (*args[:1], options.get("df"), options.get("degree")):
+        if isinstance(size, numbers.Integral):
+            check_width(int(size), len(x), term)
+    return function(x, *args, **options)
 
 
 def _has_rows(value: Any, n_rows: int) -> bool:
     return isinstance(value, pd.Series | np.ndarray) and value.shape == (n_rows,)
 
 
+def _align(name: str, line: pd.Series, index: pd.Index) -> pd.Series:
+    """A Series can be meant by label or, if it is numbered afresh, by position; not by both."""
+    by_position = line.index.equals(pd.RangeIndex(len(index)))
+    by_label = line.index.is_unique and index.isin(line.index).all()
+    if by_position == by_label:
+        raise DataError(
+            f"{name!r} gives a Series whose index is not the data's, so its rows cannot be "
+            "matched safely. Make it a column of the data, or return .to_numpy()."
+        )
+    return line if by_position else line.reindex(index)
+
+
 def _spread(name: str, line: Any, index: pd.Index, rows: Bools) -> Column:
     """Values for the rows of ``index`` as a column over all rows."""
     if isinstance(line, pd.Series) and not line.index.equals(index):
-        positional = line.index.equals(pd.RangeIndex(len(index)))
-        if not positional and line.index.is_unique and index.isin(line.index).all():
-            line = line.reindex(index)
+        line = _align(name, line, index)
     if pd.api.types.is_number(line):
         line = np.full(len(index), line)
     listed = isinstance(line, list) or getattr(line, "ndim", 0) == 1
@@ -241,9 +254,5 @@ def _spread(name: str, line: Any, index: pd.Index, rows: Bools) -> Column:
     if not rows.all():
         if values.dtype.kind in "iub":
             values = values.convert_dtypes()
-        values = pd.Series(
-            pd.api.extensions.take(
-                values.array, np.where(rows, rows.cumsum() - 1, -1), allow_fill=True
-            )
-        )
+        values = values.set_axis(np.flatnonzero(rows)).reindex(pd.RangeIndex(len(rows)))
     return Column(name, values)

@@ -12,6 +12,9 @@ from pyhetint._types import Bools, Floats, Ints
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+# Numbers that differ by less than this share of their size are the same but for rounding.
+ROUNDING = 1e-13
+
 
 @dataclass(frozen=True, eq=False)
 class Neighbours:
@@ -59,7 +62,8 @@ class Neighbours:
         if how == "mean":
             return mean
         squares = self._squares(own, marked, mean, count, include_self)
-        return np.sqrt(squares / np.maximum(count - 1, 1)) + 0 * mean
+        deviation = np.sqrt(squares / np.maximum(count - 1, 1))
+        return np.where(deviation > ROUNDING * np.abs(mean), deviation, 0 * mean)
 
     def _with_self(self, values: Floats) -> Floats:
         if self.ties is not None:
@@ -75,13 +79,21 @@ class Neighbours:
             deviations = (values[neighbour] - mean[unit]) * marked[neighbour]
             own = include_self * marked * (values - mean) ** 2
             return np.bincount(unit, deviations**2, len(values)) + own
-        centre = self._with_self(values) / np.maximum(self.count(marked) + marked, 1)
-        own = marked * (values - centre) ** 2
+        own = self._squared_deviations(values, marked)
         whole = self._with_self(own)
         if include_self:
             return whole
         left = whole - own * (count + 1) / np.maximum(count, 1)
-        return np.where(left > 1e-12 * whole, left, 0.0)
+        # That cancels for a far outlier, of which a cluster of three or more has one at most.
+        if (far := marked & (count > 1) & (left < 1e-4 * whole)).any():
+            without = self._with_self(self._squared_deviations(values, marked & ~far))
+            left = np.where(far, without, left)
+        return np.maximum(left, 0.0)
+
+    def _squared_deviations(self, values: Floats, marked: Bools) -> Floats:
+        """Of the marked values from their cluster's mean."""
+        centre = self._with_self(values * marked) / np.maximum(self.count(marked) + marked, 1)
+        return marked * (values - centre) ** 2
 
     def _largest(self, values: Floats) -> Floats:
         """The neighbours' largest value, passing over NaN."""

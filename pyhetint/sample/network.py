@@ -75,6 +75,7 @@ def _is_square(network: Any) -> bool:
 
 def _check_distinct(name: str, ids: Labels) -> None:
     repeated = np.bincount(ids.codes + 1, minlength=len(ids) + 1)[1:] > 1
+    repeated |= ids.values.duplicated()
     if repeated.any():
         raise DataError(
             f"unit={name} must tell the rows apart, but it repeats "
@@ -104,7 +105,7 @@ def _rows_of(column: Column, name: str, ids: Labels) -> Ints:
     if ids.values.dtype.kind == listed.values.dtype.kind != "O":
         known = ids.values.get_indexer(listed.values)
     else:
-        known = ids.text.get_indexer(listed.text) if len(listed) else listed.codes
+        known = pd.Index(ids.names, object).get_indexer(pd.Index(listed.names, object))
     if (known < 0).any():
         raise DataError(
             f"network= has {plural(int((known < 0).sum()), 'unknown id')}, not found in "
@@ -140,5 +141,6 @@ def _from_matrix(
         )
     if unit is not None:
         text = f"{unit[0]} does not run from 0, so the network's matrix follows the data's rows."
-        notes.append(Note(text))
+        # Unless the rows are in the ids' order, the caller may well have meant that order.
+        notes.append(Note(text, serious=not np.array_equal(unit[1].codes, np.arange(n_rows))))
     return *ends, notes

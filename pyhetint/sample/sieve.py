@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyhetint._types import Floats
+from pyhetint.sample.neighbours import ROUNDING
 
 _MAX_DEGREE = 6
 # Cross-validation tries no basis wider than this, nor one with fewer rows than this per column.
@@ -33,7 +34,8 @@ def basis(variables: list[Floats], degree: int, knots: int) -> Iterator[Floats]:
     powers, pieces = [], []
     for values in variables:
         found = [np.ones(len(values))]
-        if _extend(found, values - np.median(values)):
+        if np.ptp(values) > ROUNDING * np.abs(values).max():
+            _extend(found, values - np.median(values))
             while len(found) <= degree and _extend(found, found[1] * found[-1]):
                 pass
         powers.append(found[:])

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pyhetint._types import Bools, Ints, Note
-from pyhetint.errors import DataError, PyhetintError, check_choice, listing, plural
+from pyhetint.errors import DataError, check_choice, listing, plural
 from pyhetint.formula.expression import Expression
 from pyhetint.formula.specification import ExposureTerm, Specification
 from pyhetint.sample.labels import Labels, crossed, spell
@@ -22,6 +22,7 @@ from pyhetint.sample.roster import Roster
 
 MEASURES = ("count", "share", "any", "none")
 _MAX_SUBSETS = 20
+_UNNAMED = pd.Index([""])
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +58,7 @@ def read_structure(
     neighbours = Neighbours(cluster.codes + 1)
     if "network" in term.options:
         unit = _read_ids(term.unit, namespace, roster) if term.unit else None
-        directed = read_option(term, "directed", namespace, True)
-        check_choice("directed", directed, (True, False))
+        directed = _read_choice(term, "directed", namespace, (True, False))
         ties, notes = read_ties(read_option(term, "network", namespace), unit, n_rows, directed)
         neighbours = Neighbours(neighbours.cluster, ties)
         roster.notes += notes
@@ -68,7 +68,7 @@ def read_structure(
     column = namespace.column(specification.treatment)
     treatment = column.binary(treated, "Name the treated level with treated=.")
     unknown = {column.name: treatment < 0}
-    subsets = Labels(np.zeros(n_rows, dtype=np.intp), pd.Index([""]))
+    subsets = Labels(np.zeros(n_rows, dtype=np.intp), _UNNAMED)
     merged: dict[str, list[str]] = {}
     if term.subsets is not None:
         subsets, merged = _read_subsets(term, term.subsets, namespace, roster.kept)
@@ -89,12 +89,17 @@ def _read_measure(term: ExposureTerm, namespace: Namespace) -> str:
     given = term.options.get("measure")
     if given is not None and isinstance(given.tree, ast.Name) and given.name in MEASURES:
         return given.name
-    measure = read_option(term, "measure", namespace, "count")
-    try:
-        check_choice("measure", measure, MEASURES)
-    except PyhetintError as error:
-        raise term.written["measure"].error(str(error)) from None
-    return measure
+    return _read_choice(term, "measure", namespace, MEASURES)
+
+
+def _read_choice(
+    term: ExposureTerm, name: str, namespace: Namespace, choices: tuple[Any, ...]
+) -> Any:
+    """One of ``choices``, by default the first."""
+    value = read_option(term, name, namespace, choices[0])
+    with term.written.get(name, term.span).blamed():
+        check_choice(name, value, choices)
+    return value
 
 
 def _read_ids(
@@ -102,8 +107,8 @@ def _read_ids(
 ) -> tuple[str, Labels]:
     columns = [namespace.column(part) for part in parts]
     for column in columns:
-        dtype = getattr(column.values.dtype, "numpy_dtype", column.values.dtype)
-        if dtype.kind == "f" and len(values := column.labels.values):
+        if column.values.dtype.kind == "f" and len(values := column.labels.values):
+            dtype = column.values.iloc[:0].to_numpy(na_value=np.nan).dtype
             exact = 2 ** (np.finfo(dtype).nmant + 1)
             if max(-float(values[0]), float(values[-1])) > exact:
                 text = (
@@ -118,8 +123,7 @@ def _read_subsets(
     term: ExposureTerm, expression: Expression, namespace: Namespace, kept: Bools
 ) -> tuple[Labels, dict[str, list[str]]]:
     column = namespace.column(expression)
-    labels, merged = column.labels.among(kept), {}
-    labels.check_spelling(column.name, case=True)
+    labels, merged = column.kinds(kept), {}
     if (merge := read_option(term, "merge", namespace)) is not None:
         merged = _read_merge(merge, labels, term)
         title = {level: name for name, levels in merged.items() for level in levels}
@@ -140,12 +144,16 @@ def _read_merge(merge: Any, labels: Labels, term: ExposureTerm) -> dict[str, lis
             'merge= maps new names to lists of levels: {"child": ["son", "daughter"]}.'
         )
     merged = {spell(name): [spell(level) for level in levels] for name, levels in merge.items()}
+    if "" in merged:
+        raise span.error("merge= needs a name for each merged subset.")
     named = [level for levels in merged.values() for level in levels]
     for level in named:
         if level not in labels.names or named.count(level) > 1:
             raise span.error(
                 f"merge= must name {level!r} once, and it must be a level: {listing(labels.names)}."
             )
+    for name in sorted((merged.keys() & labels.names) - set(named)):
+        raise span.error(f"merge= makes a second subset {name!r}. List that level, or rename it.")
     return merged
 
 

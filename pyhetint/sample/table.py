@@ -32,8 +32,10 @@ class Table:
             self._frame = data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
             self.names, self.index = [str(name) for name in data.columns], self._frame.index
         else:
-            self._frame = _foreign(data).clone().to_native()
-            self.names, self.index = _foreign_names(data), pd.RangeIndex(len(data))
+            frame = _foreign(data)
+            # A pyarrow table cannot be changed, so it needs no copy.
+            self._frame = data if frame.implementation.is_pyarrow() else frame.clone().to_native()
+            self.names, self.index = list(map(str, frame.columns)), pd.RangeIndex(len(frame))
         if repeated := [repr(name) for name, count in Counter(self.names).items() if count > 1]:
             raise DataError(
                 f"The data has more than one column named {listing(repeated)}. Rename or drop the "
@@ -58,7 +60,7 @@ class Table:
             if _key(name) not in self._places:
                 values = pd.Series(self.index.get_level_values(self._levels[_key(name)]))
             elif isinstance(self._frame, pd.DataFrame):
-                values = self._frame.iloc[:, self._places[_key(name)]]
+                values = self._frame[self._frame.columns[self._places[_key(name)]]]
             else:
                 values = _to_pandas(_foreign(self._frame)[self.names[self._places[_key(name)]]])
             self._columns[name] = Column(name, values)
@@ -140,10 +142,6 @@ def _foreign(data: Any) -> Any:
         ) from error
 
 
-def _foreign_names(data: Any) -> list[str]:
-    return [str(name) for name in _foreign(data).columns]
-
-
 def _to_pandas(series: Any) -> pd.Series:
     """A narwhals series, keeping whole numbers exact and declared levels in their order."""
     import narwhals as nw
@@ -152,10 +150,10 @@ def _to_pandas(series: Any) -> pd.Series:
     if dtype.is_integer() and series.null_count():
         values, absent = series.fill_null(0).to_numpy(), series.is_null().to_numpy()
         return pd.Series(pd.arrays.IntegerArray(values, absent))
+    if dtype == nw.Categorical and series.implementation.is_pyarrow():
+        return series.to_native().to_pandas()
     if dtype in (nw.Enum, nw.Categorical):
-        values = pd.Series(series.to_list(), dtype=object)
-        ordered = dtype == nw.Enum or series.implementation.is_pyarrow()
-        levels = series.cat.get_categories().to_list() if ordered else None
-        return pd.Series(pd.Categorical(values, levels))
+        levels = series.to_native().dtype.categories.to_list() if dtype == nw.Enum else None
+        return pd.Series(pd.Categorical(series.cast(nw.String).to_numpy(), levels))
     values = series.to_numpy()
     return pd.Series(values if values.ndim == 1 else list(values))
