@@ -14,7 +14,8 @@ from sklearn.preprocessing import PolynomialFeatures
 import pyhetint as phi
 from pyhetint.simulate import Simulation, households, network, villages
 
-siblings = partial(households, 1_000, children=3, parents=0, interaction=0.2, correlation=0.3)
+THREE = {"children": 3, "parents": 0, "interaction": 0.2, "correlation": 0.3}
+siblings = partial(households, 1_000, **THREE)
 contagious = partial(siblings, contagion=1)
 varying = partial(siblings, children=(2, 3), size_effect=0.2)
 curved = partial(siblings, nonlinear="both")
@@ -57,6 +58,13 @@ def binary(seed):
     truth |= {f"ASE{z}({g})": mean[z][g] - mean[z][0] for z in (0, 1) for g in (1, 2)}
     y = rng.random(len(data)) < chance(data["z"], data["exposure"], data["x"])
     return Simulation(data.assign(y=y), pd.Series(truth), simulation.formula)
+
+
+def wavy(seed):
+    simulation = siblings(seed=seed)
+    data = simulation.data
+    y = data["y"] + np.sin(data["x"]) + data["z"] * (data["x"] ** 2 - 1)
+    return replace(simulation, data=data.assign(y=y))
 
 
 def any_treated(seed):
@@ -108,6 +116,7 @@ MODELS = {
     "ipw, multinomial": (siblings, ipw()),
     "ipw, logit": (siblings, ipw(propensity="logit")),
     "ipw, mixed": (contagious, ipw(propensity="mixed")),
+    "ipw, multinomial, 10,000 households": (partial(households, 10_000, **THREE), ipw()),
     "Bernoulli": (partial(experiment, coin), using(propensity=phi.Bernoulli(0.4))),
     "CompleteRandomization": (
         partial(experiment, half),
@@ -124,7 +133,8 @@ MODELS = {
         siblings,
         using(propensity=LogisticRegression(), outcome=polynomial(Ridge())),
     ),
-    "power sieve, degree by CV": (curved, sieve('degree="cv"')),
+    "power sieve by CV, smooth outcome": (wavy, sieve('degree="cv"')),
+    "power sieve by CV, kinked models": (curved, sieve('degree="cv"')),
     "spline sieve": (curved, sieve('degree=1, basis="spline"')),
     "separate sizes": (varying, using(by_size="separate")),
     "trim=0.02": (siblings, using(trim=0.02)),

@@ -79,11 +79,15 @@ def match(terms: Floats, span: slice, wanted: int) -> Matches:
 
 
 class _MatchingFit(OutcomeFit):
-    """Thin cells have too few units to match, and are left to a regression."""
+    """A regression's prediction, plus the mean of its residuals over the matches.
+
+    The regression takes out the bias from matches that are not exact. Thin cells have too few
+    units to match, and are left to it alone.
+    """
 
     def __init__(self, stratum: Stratum, terms: Floats, min_clusters: int) -> None:
         self._stratum = stratum
-        self._thin = RegressionFit(stratum, terms, min_clusters, rungs=("mean",))
+        self.regression = RegressionFit(stratum, terms, min_clusters)
         self._matches = {
             cell: match(terms, stratum.cells[cell], _OUTCOME_MATCHES)
             for cell, clusters in stratum.cell_clusters.items()
@@ -91,25 +95,30 @@ class _MatchingFit(OutcomeFit):
         }
 
     def predict(self, cell: Cell) -> Floats:
+        predicted = self.regression.predict(cell)
         if cell not in self._matches:
-            return self._thin.predict(cell)
-        return self._matches[cell].mean(self._stratum.outcome[self._stratum.cells[cell]])
+            return predicted
+        span = self._stratum.cells[cell]
+        return predicted + self._matches[cell].mean(self._stratum.outcome[span] - predicted[span])
 
     def loadings(self, cell: Cell, imbalance: Floats) -> tuple[slice, Floats]:
         if cell not in self._matches:
-            return self._thin.loadings(cell, imbalance)
-        return self._stratum.cells[cell], self._matches[cell].usage(imbalance)
+            return self.regression.loadings(cell, imbalance)
+        own, usage = self._stratum.cells[cell], self._matches[cell].usage(imbalance)
+        left = imbalance.copy()
+        left[own] -= usage
+        span, loadings = self.regression.loadings(cell, left)
+        loadings[own.start - span.start : own.stop - span.start] += usage
+        return span, loadings
 
     def residuals(self, groups: Ints) -> Floats:
-        residuals = self._thin.residuals(groups)
+        residuals = self.regression.residuals(groups)
         for cell, matches in self._matches.items():
             span = self._stratum.cells[cell]
             # A unit is one of its own matches, and so are close units of its group.
             own = _own_matches(matches, span, groups[span]) / matches.count[span]
-            error = self._stratum.outcome[span] - self.predict(cell)[span]
-            residuals[span] = np.where(
-                own < 1, error / np.sqrt(1 - own + (own >= 1)), residuals[span]
-            )
+            error = residuals[span] - matches.mean(residuals[span])[span]
+            np.divide(error, np.sqrt(1 - own), out=residuals[span], where=own < 1)
         return residuals
 
 
@@ -122,9 +131,10 @@ def _own_matches(matches: Matches, span: slice, groups: Ints) -> Floats:
 
 
 class MatchingModel:
-    """``outcome="matching"``: the mean outcome of the nearest units in the cell."""
+    """``outcome="matching"``: the mean outcome of the nearest units in the cell, bias-corrected."""
 
-    description = f"mean of the {_OUTCOME_MATCHES} nearest units in each cell"
+    description = f"{_OUTCOME_MATCHES} nearest units in each cell, corrected by least squares"
 
     def fit(self, task: Task) -> tuple[list[OutcomeFit], list[Note]]:
-        return [_MatchingFit(s, s.terms(task.design), task.min_clusters) for s in task.strata], []
+        fits = [_MatchingFit(s, s.terms(task.design), task.min_clusters) for s in task.strata]
+        return list(fits), [note for fit in fits for note in fit.regression.notes]

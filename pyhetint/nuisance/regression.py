@@ -120,7 +120,7 @@ class RegressionFit(OutcomeFit):
         spans = {"own": own, "arm": stratum.arm(cell.z), "all": slice(0, len(stratum))}
         certain = self._logit and np.ptp(stratum.outcome[own]) == 0
         for rung in rungs:
-            if rung == "mean" or certain or not n_terms:
+            if certain or not n_terms:
                 break
             if rung == "own" and stratum.cell_clusters[cell] < _PER_TERM * (n_terms + 1):
                 continue

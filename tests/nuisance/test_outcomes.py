@@ -53,7 +53,9 @@ def test_a_separated_logit_falls_back_and_warns(data):
 def test_matching(data):
     cell = data.query("z == 1 and exposure == 2")
     nearest = np.argsort(np.abs(data.x.to_numpy()[:, None] - cell.x.to_numpy()), axis=1)[:, :5]
-    predicted = cell.y.to_numpy()[nearest].mean(axis=1)
+    gaps = data.x.to_numpy()[:, None] - cell.x.to_numpy()[nearest]
+    slope = smf.ols("y ~ x", cell).fit().params["x"]
+    predicted = (cell.y.to_numpy()[nearest] + slope * gaps).mean(axis=1)
     expected = predicted.mean() + (cell.y - predicted[cell.index]).mean()
     assert means(FORMULA, data, outcome="matching").params["mean1(2)"] == pytest.approx(expected)
 
