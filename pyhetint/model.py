@@ -197,7 +197,7 @@ def _as_text(value: Any) -> str:
     if isinstance(value, str):
         return f'"{value}"'
     if isinstance(value, Sized) and not hasattr(value, "get_params"):
-        return f"<{getattr(value, 'name', None) or 'array'}>"
+        return f"<{type(value).__name__}>"
     return " ".join(repr(value).split())
 
 

@@ -206,3 +206,10 @@ def test_importing_loads_no_heavy_library():
     )
     script = f"import sys, pyhetint; assert not {heavy} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+def test_an_effect_that_one_cluster_carries_is_noted(siblings):
+    heavy = siblings.cluster == siblings.cluster[siblings.z == 1].iloc[0]
+    results = phi.aipw(PLAIN, siblings, weights=1 + 1000 * heavy).fit()
+    fragile = results.df.index[results.df < 3]
+    assert f"most of the weight for {fragile[0]}" in results.notes[-1]

@@ -66,3 +66,12 @@ def test_subsets_have_their_own_coefficients(equal, equal_fit):
 def test_a_covariate_near_a_billion_changes_nothing(data):
     shifted = phi.ols(FORMULA, data.assign(x=data.x + 1e9)).fit()
     np.testing.assert_allclose(shifted.params, phi.ols(FORMULA, data).fit().params, atol=1e-6)
+
+
+def test_the_effect_on_the_treated(equal):
+    formula, data = "y ~ z | exposure(cluster) + x", equal.data
+    fit = smf.ols("y ~ z * (exposure + x)", phi.add_exposure(formula, data)).fit()
+    treated = data[data.z == 1].assign(exposure=1)
+    expected = (fit.predict(treated) - fit.predict(treated.assign(z=0))).mean()
+    found = phi.ols(formula, data, spec="full").fit().ade(target="treated")
+    assert found.params["ADE(1)"] == pytest.approx(expected)

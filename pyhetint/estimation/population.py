@@ -98,8 +98,9 @@ def parts_of(fit: Fit, population: Population) -> list[Part]:
     parts = []
     for fitted, target in targets.items() if total else ():
         target = reach = target / total
-        if population.treated and fitted.propensity is not None:
-            reach = weights[fitted] * fitted.propensity.treated() / total
+        if population.treated:
+            chance = 1.0 if fitted.propensity is None else fitted.propensity.treated()
+            reach = weights[fitted] * chance / total
         parts.append(Part(fitted, target, reach))
     return parts
 

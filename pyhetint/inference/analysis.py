@@ -22,6 +22,7 @@ from pyhetint.inference.split import fit_halves, split_test
 
 # Leaving out more than this share of an effect's weight is worth a warning.
 _MUCH_OMITTED = 0.1
+_FEW_DEGREES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,16 @@ class Table:
     @cached_property
     def degrees(self) -> Floats:
         return self.basis.degrees(self.contrasts)
+
+    @property
+    def fragile(self) -> list[Note]:
+        """A note on the effects whose intervals are wide for want of degrees of freedom."""
+        labels = [self.labels[k] for k in np.flatnonzero(self.degrees < _FEW_DEGREES).tolist()]
+        text = (
+            f"A few clusters carry most of the weight for {listing(labels)}, which leaves under "
+            f"{_FEW_DEGREES} degrees of freedom and widens the intervals. See diagnostics()."
+        )
+        return [Note(text)] if labels else []
 
 
 class Analysis:

@@ -115,7 +115,7 @@ class View:
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        return (*self.study.notes, *self.selection.notes, *self.table.notes)
+        return (*self.study.notes, *self.selection.notes, *self.table.notes, *self.table.fragile)
 
     def standard_tests(self) -> Iterator[tuple[str, JointTest | str]]:
         """The joint tests that apply to the formula, each with its result or why it has none."""
