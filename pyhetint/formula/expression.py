@@ -10,7 +10,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
-from pyhetint.formula.scan import QUOTED, Span
+from pyhetint.formula.scan import MAX_DEPTH, QUOTED, TOO_DEEP, Span
 
 LETTER = r"[\w\u0300-\u036f]"
 _WORD = re.compile(rf"{QUOTED}|(?<![\w.])[^\W\d]{LETTER}*(?:\.{LETTER}+)*")
@@ -94,10 +94,14 @@ def read_expression(span: Span, columns: Collection[str]) -> Expression:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SyntaxWarning)
             tree = ast.parse(_WORD.sub(protect, span.text), mode="eval").body
-        return Expression(span, _Restore(names).visit(tree))
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         problem = f"{span.text!r} cannot be read" if span.text else "Something is missing here"
         raise span.error(f"{problem}. Put `backticks` around an unusual column name.") from None
+    nodes: list[ast.AST] = [tree]
+    for _ in range(MAX_DEPTH):
+        if not (nodes := [child for node in nodes for child in ast.iter_child_nodes(node)]):
+            return Expression(span, _Restore(names).visit(tree))
+    raise span.error(TOO_DEEP)
 
 
 def _as_name(node: ast.expr) -> ast.expr:

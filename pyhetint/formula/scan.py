@@ -14,6 +14,9 @@ _PIECE = re.compile(rf"{QUOTED}|\w+|.", re.DOTALL)
 _MARK = re.compile(rf"""{QUOTED}|[][(){{}}`"']""")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _SHOWN = 80
+# Well within Python's own limit on recursion.
+MAX_DEPTH = 100
+TOO_DEEP = f"This is nested more than {MAX_DEPTH} deep. Compute it as a column of the data."
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Span:
             mark, here = piece[0], span.part(*piece.span())
             if mark in _CLOSERS:
                 opened.append(here)
+                if len(opened) > MAX_DEPTH:
+                    raise here.error(TOO_DEEP)
             elif mark in _CLOSERS.values() and not (opened and _CLOSERS[opened.pop().text] == mark):
                 raise here.error(f"This {mark} closes nothing. Pair up the brackets.")
             elif mark in ("`", '"', "'"):

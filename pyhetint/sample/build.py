@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhetint._grouping import count_distinct
+from pyhetint._grouping import count_distinct, stable_order
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError, listing, plural
 from pyhetint.formula.specification import Specification, parse_formula
@@ -159,8 +159,9 @@ def _by_cluster(codes: Ints) -> Ints:
     codes = codes if len(rows) == len(codes) else codes[rows]
     if (codes[1:] >= codes[:-1]).all():
         return rows
-    # Sorting keys that hold both numbers is several times quicker than a stable argsort.
-    return np.sort(codes.astype(np.int64) << 32 | rows) & 0xFFFFFFFF
+    # Sixteen bits at a time, since numpy sorts those in linear time.
+    order, high = stable_order(codes & 0xFFFF), codes >> 16
+    return rows[order[stable_order(high[order])] if high.any() else order]
 
 
 def _read_covariates(

@@ -22,7 +22,9 @@ _NUMBER_TEXT = re.compile(
     r"(?:[eE][-+]?\d+)?\s*[%$€£¥)-]?"
 )
 _MARKERS = (".", "-", "?", "na", "n/a", "#n/a", "nan", "<na>", "nat", "none", "null")
-_SPELT_MARKERS = {*_MARKERS, *map(str.upper, _MARKERS), "NaN", "NaT", "None"}
+_ID_MARKERS = {*_MARKERS, *map(str.upper, _MARKERS), "NaN", "NaT", "None"}
+# As a category, "none" is more often meant than not.
+_LEVEL_MARKERS = _ID_MARKERS - {"none", "None", "NONE"}
 _ANSWERS = {"0": 0, "no": 0, "false": 0, "1": 1, "yes": 1, "true": 1}
 # A column with more levels than this that are not plainly categories is taken for a mistake.
 _MANY_LEVELS = 50
@@ -107,15 +109,14 @@ class Column:
         if labels.values.dtype.kind == "f" and np.isinf(labels.values.to_numpy(float)).any():
             raise DataError(f"{self.name!r} has an infinite id. Make it missing, or correct it.")
         labels.check_spelling(self.name, case=False)
-        self._check_marks(_SPELT_MARKERS)
+        self._check_marks(_ID_MARKERS)
         return labels
 
     def kinds(self, rows: Bools) -> Labels:
-        """The labels, in some rows, of a column that sorts units into subsets."""
+        """The labels, in some rows, of a column that sorts units into a few kinds."""
         labels = self.labels.among(rows)
         labels.check_spelling(self.name, case=True)
-        # As a kind of unit, "none" is more often meant than not.
-        self._check_marks(_SPELT_MARKERS - {"none", "None", "NONE"})
+        self._check_marks(_LEVEL_MARKERS)
         return labels
 
     def check_categories(self) -> None:
@@ -147,6 +148,8 @@ class Column:
                 f"for that many dummies, write C({self.name})."
             )
         labels.check_spelling(self.name, case=not declared)
+        if not declared:
+            self._check_marks(_LEVEL_MARKERS)
 
     def plain(self, rows: Ints) -> Any:
         """A copy of some rows, none missing, in a dtype on which arithmetic is safe."""
@@ -156,7 +159,7 @@ class Column:
                 return values.remove_unused_categories()
             return values if values.dtype.kind in "mMc" else np.asarray(values, dtype=object)
         floats = self._floats[rows]
-        if self.values.dtype.kind == "b" or isinstance(self.values.iloc[rows[0]], bool):
+        if self.values.dtype.kind == "b" or pd.api.types.is_bool(self.values.iloc[rows[0]]):
             return floats > 0
         # Whole numbers become floats, which cannot wrap around, unless that would merge ids.
         exact = self.values.dtype.kind != "f" and np.abs(floats).max() > 2**53
@@ -190,7 +193,7 @@ class Column:
             raise DataError(
                 f"treated={treated!r} must be one of the levels of {self.name!r}: {self._shown()}."
             )
-        labels.check_spelling(self.name, case=True)
+        self.kinds(labels.codes >= 0)
         return np.array(matches, dtype=np.intp)
 
     def _shown(self) -> str:

@@ -91,7 +91,8 @@ def _read_bins(
             known = f"The subsets are {listing(names)}." if any(names) else "Give a list."
             raise span.error(f"bins= names {name!r}, which is not a subset. {known}")
         listed = list(islice(listed, _MAX_LEVELS + 1)) if pd.api.types.is_list_like(listed) else []
-        real = all(isinstance(edge, numbers.Real) and 0 <= float(edge) < np.inf for edge in listed)
+        real = all(isinstance(edge, numbers.Real) for edge in listed)
+        real = real and all(0 <= edge < 1e15 for edge in listed)
         edges = bins[name] = np.array(listed if real else [], dtype=float)
         if not 0 < len(edges) <= _MAX_LEVELS or edges[0] or (np.diff(edges) <= 0).any():
             raise span.error(

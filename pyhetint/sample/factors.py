@@ -37,7 +37,7 @@ class Numeric:
     def suffixes(self) -> list[str]:
         """The ends of the names that tell the lines apart, such as ``[child]``."""
         names = list(self.lines)
-        start = max(commonprefix(names).rfind("["), 0)
+        start = max(commonprefix(names).rfind("["), 0)  # noqa: RUF071
         return [name[start:] if len(names) > 1 else "" for name in names]
 
 
@@ -81,6 +81,7 @@ class Categorical:
             return
         try:
             matrix, names = contrast_matrix(self.contrast, self.levels)
+            matrix = np.asarray_chkfinite(matrix)
         except Exception as error:
             raise DataError(f"The contrast in {self.name} cannot be used: {error}") from error
         for line, name in zip(matrix.T, names, strict=True):

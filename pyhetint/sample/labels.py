@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ import pandas as pd
 from pyhetint._grouping import compress, joint_codes
 from pyhetint._types import Bools, Ints
 from pyhetint.errors import DataError
+
+_UNSEEN = re.compile(r"[\s\x00-\x1f\u00ad\u200b-\u200f\ufeff]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +54,9 @@ class Labels:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The values as `spell` writes them."""
-        quicker = {"string": str.strip, "integer": str}
-        return tuple(map(quicker.get(self.values.inferred_type, spell), self.values.tolist()))
+        kind = self.values.inferred_type
+        write: Any = str.strip if kind == "string" else str if kind == "integer" else spell
+        return tuple(map(write, self.values.tolist()))
 
     def among(self, rows: Bools) -> Labels:
         """The labels of some rows only; the other rows count as missing."""
@@ -64,7 +68,7 @@ class Labels:
         return Labels(np.append(used.cumsum() - 1, -1)[codes], self.values[used])
 
     def check_spelling(self, name: str, case: bool) -> None:
-        """Refuse values that differ only in spaces or, if ``case`` is set, in case."""
+        """Refuse values that differ only in outer spaces or, with ``case``, in any small way."""
         if not self.is_text:
             return
         keys = tuple(map(_folded, self.names)) if case else self.names
@@ -73,7 +77,7 @@ class Labels:
             first, second = self.values[index == index[index.duplicated()][0]].tolist()[:2]
             raise DataError(
                 f"{name!r} has the labels {first!r} and {second!r}, which differ only in "
-                f"{'case, ' * case}spaces or type. Make them agree, as with "
+                f"{'case, ' * case}spaces or form. Make them agree, as with "
                 f".astype(str).str.strip(){'.str.lower()' * case}, or tell them apart."
             )
 
@@ -99,7 +103,8 @@ def crossed(parts: Sequence[Labels]) -> Labels:
 
 
 def _folded(name: str) -> str:
-    return "".join(unicodedata.normalize("NFC", name).casefold().split())
+    """A label without its case, letter widths, final full stop, spaces and unseen characters."""
+    return _UNSEEN.sub("", unicodedata.normalize("NFKC", name).casefold()).rstrip(".")
 
 
 def _integers(values: Ints) -> Labels:

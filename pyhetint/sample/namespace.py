@@ -95,8 +95,8 @@ class Namespace:
             column = _spread(name, line, index, rows)
             if "invalid value" in flags and (undefined := column.missing & rows).any():
                 raise DataError(
-                    f"{name!r} is not defined in {where(undefined)}, as the logarithm or root of a "
-                    "negative number is not. Correct those values or the transform."
+                    f"{name!r} is not defined in {where(undefined)}, as with 0/0 or the logarithm "
+                    "of a negative number. Correct those values or the transform."
                 )
             return column
 
@@ -169,7 +169,7 @@ class _Binder(ast.NodeTransformer):
             if name in transforms("patsy"):
                 remedy = 'It needs formula_engine="patsy".'
             raise span.error(f"There is no function {name}(). {remedy}")
-        if name in _BASES and function is transforms(self._namespace.engine).get(name):
+        if name in _BASES and function is transforms(self._namespace.engine)[name]:
             function = partial(_basis, function, span.text)
         node.func = ast.Constant(None)
         self.generic_visit(node)

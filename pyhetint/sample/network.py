@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -85,7 +86,8 @@ def _check_distinct(name: str, ids: Labels) -> None:
 
 def _two_columns(network: Any) -> list[Column]:
     if isinstance(network, list | tuple | np.ndarray):
-        network = pd.DataFrame(network)
+        with suppress(TypeError, ValueError):
+            network = pd.DataFrame(network)
     if not hasattr(network, "shape") or len(network.shape) != 2 or network.shape[1] != 2:
         raise DataError(
             "network= must be a frame of two columns (a unit, and its neighbour), a sparse matrix "

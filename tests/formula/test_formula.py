@@ -115,6 +115,7 @@ MALFORMED = {
     "y ~ z | exposure(hh, bins=[0], «bins=[0]»)": "twice",
     "y ~ z | exposure(hh, measure=«'mean'»)": "'count', 'share'",
     "y ~ z | exposure(hh, bins=«[1, 2]»)": "rise from 0",
+    "y ~ z | exposure(hh, bins=«[0, 10**400]»)": "rise from 0",
     "y ~ z | exposure(hh, bins=«3»)": "rise from 0",
     "y ~ z | exposure(hh, bins=«[0, 0.5]»)": "whole numbers",
     "y ~ z | exposure(hh, bins=«[0, 50]», measure='share')": "per cent",

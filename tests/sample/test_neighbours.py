@@ -209,7 +209,7 @@ def test_ties_that_are_mended_warn(network, message):
         (EDGES[:0], ", unit=id", "no ties"),
         (nx.empty_graph(3), ", unit=id", "no ties"),
         (EDGES.assign(weight=1), ", unit=id", "two columns"),
-        ([1, [2, 3]], ", unit=id", "two columns"),
+        ([[2, 3], 1], ", unit=id", "two columns"),
         (sparse.eye(5), "", f"5 by 5, but the data has {N} rows"),
         (sparse.eye(N) * np.nan, "", "missing or infinite"),
     ],

@@ -30,8 +30,12 @@ def one(name, value):
         ({"z": 1}, "'z' is 1 for every unit"),
         (one("role", "Child"), "'role' has the labels 'Child' and 'child'.*str.lower"),
         (one("role", "child "), "'role' has the labels 'child' and 'child '.*str.strip"),
+        (one("role", "child."), "'role' has the labels 'child' and 'child.'"),
+        (one("role", "\uff43hild"), "'role' has the labels 'child' and '\uff43hild'"),
+        (one("role", "child\u200b"), "'role' has the labels 'child' and"),
+        ({"k": DATA.area.replace("west", "?")}, r"'k' has the label '\?' in \d+ rows"),
         (one("role", "."), "'role' has the label '.' in 1 row.*Make it missing"),
-        (one("hh", "7"), "'hh' has the labels.*spaces or type"),
+        (one("hh", "7"), "'hh' has the labels.*spaces or form"),
         (one("hh", "NA"), "'hh' has the label 'NA' in 1 row.*Make it missing"),
         (one("hh", np.inf), "'hh' has an infinite id"),
         ({"hh": [[1]] * len(DATA)}, "'hh' must hold one plain value"),
@@ -82,6 +86,9 @@ def test_c_declares_categories_but_keeps_no_two_of_one_name():
         ("mean(I(1 / (k - 20)))", r"'I\(1 / \(k - 20\)\)' is infinite"),
         ("np.sqrt(x)", r"'np.sqrt\(x\)' is not defined in \d+ rows"),
         ("I(x * 1e99):I(w * 1e99)", "is beyond 1e"),
+        ("C(role, [[np.nan], [1]])", r"The contrast in C\(role.* cannot be used"),
+        pytest.param(f"I(x{' + x' * 300})", "more than 100 deep", id="long"),
+        pytest.param(f"{'(' * 1500}x{')' * 1500}", "more than 100 deep", id="deep"),
         ("aera", "no column 'aera'. The nearest is 'area'"),
         ("mean(x, by=rol)", "no column 'rol'. The nearest is 'role'"),
         ("y", "outcome 'y' cannot be among the covariates.*Remove"),
@@ -137,6 +144,11 @@ def test_frames(data, message):
         phi.aipw(FORMULA, data)
 
 
+def test_a_mark_for_a_missing_treatment_is_not_the_control_level():
+    with pytest.raises(phi.DataError, match=r"'z' has the label '\.'"):
+        fit(DATA.assign(z=DATA.z.map({0: ".", 1: "cash"})), treated="cash")
+
+
 def test_no_estimable_effect_says_what_removed_the_rest():
     with pytest.raises(phi.SupportError, match=r"missing y: \d+"):
         fit(DATA.assign(y=DATA.y.where(DATA.hh < 4)))
@@ -186,6 +198,12 @@ def test_limits_are_refused_before_memory_is_taken(large, right, message):
         assert tracemalloc.get_traced_memory()[1] < 70e6
     finally:
         tracemalloc.stop()
+
+
+def test_too_many_values_are_refused():
+    data = households(150_000, sizes=(2, 2))
+    with pytest.raises(phi.DataError, match="3,999 design columns for 300,000 rows"):
+        phi.aipw("y ~ z | exposure(hh) + C(id % 4000)", data)
 
 
 def test_the_limits_themselves_are_allowed():

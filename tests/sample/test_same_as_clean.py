@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 import pyhetint as phi
-from tests.sample.frames import FORMULA, HEAD, assert_same, blank, design, fit, households
+from tests.sample.frames import FORMULA, HEAD, assert_same, blank, design, fit, households, read
 
 DATA = households()
 HOLES = blank(DATA, y=[3], x=[10], k=[30], z=[50], role=[70], hh=[90])
@@ -92,6 +92,12 @@ def test_storage(name, clean, holed):
     tolerance = 1e-5 if name == "near 1e9" else 1e-7
     assert_same(fit(STORED[name](DATA)), clean, tolerance)
     assert_same(fit(STORED[name](HOLES)), holed, tolerance)
+
+
+def test_rows_are_sorted_stably_among_many_clusters():
+    data = households(70_000, sizes=(1, 2)).sample(frac=1, random_state=0)
+    sample, _ = read("y ~ z | exposure(hh)", data)
+    np.testing.assert_array_equal(sample.position, np.argsort(data.hh.to_numpy(), kind="stable"))
 
 
 def test_two_columns_of_ids(holed):
