@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from pyhetint.nuisance.newton import Solver, maximize
 RIDGE = 20.0
 # Pins the intercepts' common level, and any intercept that the data would send to infinity.
 _INTERCEPT_RIDGE = 1e-7
-# With more coefficients than this, conjugate gradients replace the Hessian.
+# With more coefficients or classes than this, conjugate gradients replace the Hessian.
 _MAX_DENSE = 2_000
+_MAX_DENSE_CLASSES = 120
 # Classes by units in one block of work, sized for the processor's cache.
 _BLOCK = 1 << 16
 
@@ -46,17 +47,18 @@ class Softmax:
         few = self._subsample()
         expected = few.probabilities(start) @ few._weighted[0]
         start[:, 0] = np.log(self._totals[:, 0] / expected)
-        return maximize(self._objective, few.curvature, start, len(self.chosen))
+        rough = partial(few.curvature, accuracy=1e-2)
+        return maximize(self._objective, rough, start, len(self.chosen))
 
     def probabilities(self, coefficients: Floats) -> Floats:
         """Classes by units."""
         return probabilities(self.base, self.terms, coefficients)
 
-    def curvature(self, coefficients: Floats) -> Solver:
+    def curvature(self, coefficients: Floats, accuracy: float = 1e-5) -> Solver:
         """A function that applies the inverse of minus the Hessian to classes-by-terms arrays."""
         fitted = self.probabilities(coefficients)
-        if coefficients.size > _MAX_DENSE:
-            return _Iterative(self, fitted)
+        if coefficients.size > _MAX_DENSE or len(coefficients) > _MAX_DENSE_CLASSES:
+            return _Iterative(self, fitted, accuracy)
         (n_classes, n_terms), size = coefficients.shape, coefficients.size
         rooted = self.terms if self.weights is None else self.terms * np.sqrt(self.weights)
         hessian, own = np.diag(np.tile(self._ridge, n_classes)), np.zeros((size, n_terms))
@@ -146,26 +148,52 @@ class _Dense:
 class _Iterative:
     model: Softmax
     fitted: Floats
+    accuracy: float
 
     def __call__(self, gradient: Floats) -> Floats:
         from scipy.sparse.linalg import LinearOperator, cg
 
-        model, fitted, shape = self.model, self.fitted, (gradient.size, gradient.size)
-
-        def multiply(vector: Floats) -> Floats:
-            direction = vector.reshape(gradient.shape)
-            change = fitted * (direction @ model.terms)
-            change -= fitted * change.sum(axis=0)
-            product = model.total_score(change) + model._ridge * direction
-            product[:, 0] += direction[:, 0].sum()
-            return product.ravel()
-
-        diagonal = (fitted * (1 - fitted)) @ (model._weighted * model.terms).T + model._ridge
+        shape = (gradient.size, gradient.size)
         solution, _ = cg(
-            LinearOperator(shape, multiply, dtype=float),
+            LinearOperator(shape, self._multiply, dtype=float),
             gradient.ravel(),
-            rtol=1e-5,
+            rtol=self.accuracy,
             maxiter=200,
-            M=LinearOperator(shape, lambda vector: vector / diagonal.ravel(), dtype=float),
+            M=LinearOperator(shape, self._precondition, dtype=float),
         )
         return solution.reshape(gradient.shape)
+
+    def _multiply(self, vector: Floats) -> Floats:
+        model, direction = self.model, vector.reshape(len(self.fitted), -1)
+        product = model._ridge * direction
+        product[:, 0] += direction[:, 0].sum()
+        for part in model._blocks(max(_BLOCK // len(direction), 64)):
+            fitted, change = self.fitted[:, part], direction @ model.terms[:, part]
+            change -= np.einsum("ku,ku->u", fitted, change)
+            change *= fitted
+            product += change @ model._weighted[:, part].T
+        return product.ravel()
+
+    def _precondition(self, vector: Floats) -> Floats:
+        diagonal, intercepts = self._approximation
+        gradient = vector.reshape(diagonal.shape)
+        step = gradient / diagonal
+        if intercepts is not None:
+            step[:, 0] = intercepts @ gradient[:, 0]
+        return step.ravel()
+
+    @cached_property
+    def _approximation(self) -> tuple[Floats, Floats | None]:
+        """The Hessian's diagonal and, if it is small enough, the inverse of the intercepts' block.
+
+        That block is the ill-conditioned one: cells that few compositions share barely tie their
+        intercepts to the rest.
+        """
+        model, fitted = self.model, self.fitted
+        diagonal = (fitted * (1 - fitted)) @ (model._weighted * model.terms).T + model._ridge
+        if len(fitted) > _MAX_DENSE:
+            return diagonal, None
+        rooted = fitted * np.sqrt(model._weighted[0])
+        block = -(rooted @ rooted.T)
+        np.fill_diagonal(block, diagonal[:, 0])
+        return diagonal, np.linalg.inv(block + 1.0)
