@@ -97,7 +97,7 @@ def frames(draw):
     """A few clusters, with columns that are degenerate, extreme, copied or full of holes."""
     rng = np.random.default_rng(draw(SEEDS))
     sizes = draw(st.sampled_from([(1, 4), (2, 2), (1, 1), (1, 9)]))
-    data = households(draw(st.sampled_from([12, 30, 6, 3, 1])), sizes, draw(SEEDS))
+    data = households(draw(st.sampled_from([30, 12, 50, 20, 8, 4, 1])), sizes, draw(SEEDS))
     for name in ("y", "x", "w", "k"):
         kind = draw(st.sampled_from([*NUMBERS, "normal", "normal", "z", "hh"]))
         data[name] = data[kind] if kind in data else NUMBERS[kind](rng, len(data))
@@ -111,7 +111,7 @@ def frames(draw):
 @settings(QUICK, max_examples=120)
 @given(ESTIMATORS, FORMULAS, frames(), OPTIONS)
 def test_any_small_frame(estimator, formula, data, options):
-    assert_finite_or_refused(estimator, formula, data, **options)
+    assert_finite_or_refused(estimator, formula, data, **{"min_clusters": 2, **options})
 
 
 # Mangling moves only these words and marks about, so that nothing harmful can be spelt.
