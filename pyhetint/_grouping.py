@@ -33,8 +33,10 @@ def joint_codes(columns: Sequence[Ints]) -> tuple[Ints, int]:
 
 
 def stable_order(codes: Ints) -> Ints:
-    """The stable sorting permutation; short integers get numpy's linear-time sort."""
-    return np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
+    """The stable sorting permutation, sixteen bits at a time: numpy sorts those in linear time."""
+    largest = int(codes.max())
+    order = np.argsort(codes.astype(np.min_scalar_type(min(largest, 0xFFFF))), kind="stable")
+    return order if largest <= 0xFFFF else order[stable_order(codes[order] >> 16)]
 
 
 def groups_of(values: Ints) -> Iterator[tuple[int, Ints]]:

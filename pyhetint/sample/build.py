@@ -157,11 +157,7 @@ def _by_cluster(codes: Ints) -> Ints:
     """The rows that have a cluster, sorted by it."""
     rows = np.flatnonzero(codes >= 0)
     codes = codes if len(rows) == len(codes) else codes[rows]
-    if (codes[1:] >= codes[:-1]).all():
-        return rows
-    # Sixteen bits at a time, since numpy sorts those in linear time.
-    order, high = stable_order(codes & 0xFFFF), codes >> 16
-    return rows[order[stable_order(high[order])] if high.any() else order]
+    return rows if (codes[1:] >= codes[:-1]).all() else rows[stable_order(codes)]
 
 
 def _read_covariates(

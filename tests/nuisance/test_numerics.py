@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg
 
+from pyhetint._grouping import stable_order
 from pyhetint.nuisance import softmax
 from pyhetint.nuisance.leverage import correct
 from pyhetint.nuisance.poisson_binomial import leave_one_out, poisson_binomial
@@ -59,3 +60,9 @@ def test_every_route_through_the_softmax_reaches_one_maximum(monkeypatch):
         gradient = ((chosen == np.arange(5)[:, None]) - model.probabilities(coefficients)) @ terms.T
         assert converged
         np.testing.assert_allclose(gradient, coefficients * [0, 20, 20], atol=1e-3)
+
+
+@pytest.mark.parametrize("largest", [3, 300, 70_000, 2**40])
+def test_stable_order_is_a_stable_sort(largest):
+    codes = np.random.default_rng(0).integers(largest, size=50).repeat(4)[::-1]
+    np.testing.assert_array_equal(stable_order(codes), np.argsort(codes, kind="stable"))
