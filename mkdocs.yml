@@ -35,7 +35,14 @@ plugins:
 nav:
   - Start: index.md
   - Vignettes:
-VIGNETTES
+      - vignettes/01_quick_start.md
+      - vignettes/02_coming_from_ols.md
+      - vignettes/03_interference_structure.md
+      - vignettes/04_spillovers_from_parents.md
+      - vignettes/05_real_data.md
+      - vignettes/06_experiments_and_policy.md
+      - vignettes/07_sieves_and_machine_learning.md
+      - vignettes/08_villages_and_networks.md
   - Manual:
       - formula.md
       - estimands.md
