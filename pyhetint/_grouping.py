@@ -8,6 +8,15 @@ import numpy as np
 
 from pyhetint._types import Ints
 
+# Numbers in one block of work, sized for the processor's cache.
+_CACHED = 1 << 16
+
+
+def blocks(length: int, height: int, least: int = 256) -> list[slice]:
+    """Slices that take an array of ``height`` by ``length`` through the cache in turn."""
+    step = max(_CACHED // max(height, 1), least)
+    return [slice(first, first + step) for first in range(0, length, step)]
+
 
 def compress(key: Ints) -> tuple[Ints, int]:
     """Renumber non-negative integers 0, 1, ... in ascending order, and count them."""

@@ -130,10 +130,10 @@ class _Scorer:
         span = fitted.stratum.span(cell)
         prediction = fitted.outcome.predict(cell)
         self.errors[span] = fitted.stratum.outcome[span] - prediction[span]
-        self.level += prediction * mix
+        self.level += np.multiply(prediction, mix, out=prediction)
         self._cover(span)
         if not self._fixed:
-            imbalance = self.part.target * mix
+            imbalance = np.multiply(self.part.target, mix, out=prediction)
             imbalance[span] -= self.weights[span]
             span, loadings = fitted.outcome.loadings(cell, imbalance)
             self.loadings[span] += loadings
@@ -154,8 +154,9 @@ class _Scorer:
         self.level += by_unit(stratum, shifts)
 
     def influence(self, centre: float) -> Floats:
+        """Each error group's influence value. This uses up ``level``."""
         fitted, hull = self.part.fitted, self.hull
-        by_row = self.level - centre
+        by_row = np.subtract(self.level, centre, out=self.level)
         by_row *= self.part.target
         by_row[hull] += self.loadings[hull] * self._residuals()[hull]
         influence: Floats = np.bincount(fitted.group, by_row, self._fit.n_groups)

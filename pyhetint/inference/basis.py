@@ -72,9 +72,11 @@ class Basis:
         if self.fixed_df is not None:
             return np.full(len(contrasts), self.fixed_df)
         degrees = np.full(len(contrasts), self.n_groups - 1.0)
-        step = max(_BLOCK // len(self.unit_group), 1)
-        for first in range(0, len(contrasts), step):
-            loadings = csr_array(contrasts[first : first + step]) @ self.scores.loadings
+        # A sparse product sets up a slot for every unit, so a batch holds about that many entries.
+        entries = ((contrasts != 0) @ np.diff(self.scores.loadings.indptr)).cumsum()
+        batch = entries // max(_BLOCK, len(self.unit_group))
+        for first, last in pairwise([*np.flatnonzero(np.diff(batch, prepend=-1)), len(batch)]):
+            loadings = csr_array(contrasts[first:last]) @ self.scores.loadings
             group, squares, ends = (
                 self.unit_group[loadings.indices],
                 loadings.data**2,

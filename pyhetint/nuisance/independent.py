@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pyhetint._grouping import blocks
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError
 from pyhetint.nuisance.logit import UnitLogits, fit_unit_logits
@@ -71,15 +72,17 @@ class Independent:
     def cells(self, rows: Ints, cells: list[Cell], own: bool = True) -> Floats:
         """Cells by rows. Without ``own``, only the exposure's probability is given."""
         check_table(len(cells), len(rows))
-        treated = self.probability[rows]
-        arms = (1 - treated, treated) if own else (1.0, 1.0)
         needed = {pair for cell in cells for pair in enumerate(cell.exposure)}
-        factors = {(subset, level): self._tables[subset][level][rows] for subset, level in needed}
         table = np.empty((len(cells), len(rows)))
-        for line, cell in zip(table, cells, strict=True):
-            line[:] = arms[cell.z]
-            for pair in enumerate(cell.exposure):
-                line *= factors[pair]
+        for part in blocks(len(rows), len(needed), 8192):
+            some = rows[part]
+            treated = self.probability.take(some)
+            arms = (1 - treated, treated) if own else (1.0, 1.0)
+            factors = {(s, k): self._tables[s][k].take(some, mode="clip") for s, k in needed}
+            for line, cell in zip(table[:, part], cells, strict=True):
+                line[:] = arms[cell.z]
+                for pair in enumerate(cell.exposure):
+                    line *= factors[pair]
         return table
 
 

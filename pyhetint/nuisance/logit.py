@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyhetint._grouping import groups_of, joint_codes
+from pyhetint._grouping import blocks, groups_of, joint_codes
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.nuisance.newton import Solver, maximize
 from pyhetint.nuisance.protocols import Task
@@ -59,13 +59,16 @@ def fit_logit(rows: Ints, values: Floats, treatment: Floats, weights: Floats | N
     totals = terms @ _weigh(treatment, weights)
 
     def objective(coefficients: Floats) -> tuple[float, Floats]:
-        index = coefficients @ terms
-        capped = np.minimum(index, 700.0)
-        odds = np.exp(capped)
-        total = odds + 1.0
-        cost = _weigh(np.log(total) + (index - capped), weights).sum()
-        value = coefficients @ (totals - _RIDGE / 2 * coefficients) - cost
-        return value, totals - terms @ _weigh(odds / total, weights) - _RIDGE * coefficients
+        value = coefficients @ (totals - _RIDGE / 2 * coefficients)
+        gradient = totals - _RIDGE * coefficients
+        for part in blocks(len(rows), len(terms), 4096):
+            index, some = coefficients @ terms[:, part], None if weights is None else weights[part]
+            capped = np.minimum(index, 700.0)
+            odds = np.exp(capped)
+            total = odds + 1.0
+            value -= _weigh(np.log(total) + (index - capped), some).sum()
+            gradient -= terms[:, part] @ _weigh(odds / total, some)
+        return value, gradient
 
     def curvature(coefficients: Floats) -> Solver:
         return np.linalg.inv(_information(terms, expit(coefficients @ terms), weights)).dot
@@ -128,5 +131,9 @@ def _weigh(values: Floats, weights: Floats | None) -> Floats:
 
 
 def _information(terms: Floats, fitted: Floats, weights: Floats | None) -> Floats:
-    scaled = terms * np.sqrt(_weigh(fitted * (1 - fitted), weights))
-    return scaled @ scaled.T + _RIDGE * np.eye(len(terms))
+    information = _RIDGE * np.eye(len(terms))
+    root = np.sqrt(_weigh(fitted * (1 - fitted), weights))
+    for part in blocks(len(root), len(terms), 4096):
+        scaled = terms[:, part] * root[part]
+        information += scaled @ scaled.T
+    return information

@@ -39,18 +39,19 @@ class _Choice(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Stage:
-    """A fitted choice. ``table`` is classes by all the stratum's units."""
+    """A fitted choice. ``base`` and ``terms`` cover all the stratum's units."""
 
     choice: _Choice
     model: Softmax
     coefficients: Floats
     converged: bool
-    table: Floats
+    base: Floats
+    terms: Floats
 
-    @property
-    def observed(self) -> Floats:
-        span = self.choice.span
-        return self.table[self.choice.chosen, np.arange(span.start, span.stop)]
+    @cached_property
+    def table(self) -> Floats:
+        """Classes by all the stratum's units. The default estimator does without it."""
+        return probabilities(self.base, self.terms, self.coefficients)
 
     @cached_property
     def solve(self) -> Solver:
@@ -66,7 +67,7 @@ def _fit_stage(choice: _Choice, offset: Independent, stratum: Stratum, terms: Fl
     weights = None if stratum.weights is None else stratum.weights[span]
     model = Softmax(base[:, span], terms[:, span], choice.chosen, weights)
     coefficients, converged = model.fit()
-    return _Stage(choice, model, coefficients, converged, probabilities(base, terms, coefficients))
+    return _Stage(choice, model, coefficients, converged, base, terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +81,8 @@ class _StagedFit(PropensityFit):
     def observed(self) -> Floats:
         product = np.ones(len(self.stratum))
         for stage in self.stages:
-            product[stage.choice.span] *= stage.observed
-        return np.maximum(product, TINY)
+            product[stage.choice.span] *= stage.model.observed(stage.coefficients)
+        return np.maximum(product, TINY, out=product)
 
     def probability(self, cell: Cell) -> Floats:
         product = np.ones(len(self.stratum))
@@ -106,13 +107,11 @@ class _StagedFit(PropensityFit):
     def _slopes(self) -> Floats:
         """Per logit coefficient, the total derivatives of log observed and of log treated."""
         sample, slopes = self.stratum.sample, []
-        at_fit = Independent(sample, self.logits.probability)
-        bases = [stage.choice.offset(at_fit, self.stratum) for stage in self.stages]
         for model, step in nudged(sample, self.logits):
             slope = np.zeros((2, len(self.stratum)))
-            for stage, base in zip(self.stages, bases, strict=True):
-                moved = stage.choice.offset(model, self.stratum) - base
-                index = moved / np.maximum(base, 1e-300) / step
+            for stage in self.stages:
+                moved = stage.choice.offset(model, self.stratum) - stage.base
+                index = moved / np.maximum(stage.base, 1e-300) / step
                 change = stage.table * (index - (stage.table * index).sum(axis=0))
                 index += stage.solve(self._score_terms(stage, change)) @ self.terms
                 index -= (stage.table * index).sum(axis=0)

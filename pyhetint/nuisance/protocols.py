@@ -71,7 +71,10 @@ class OutcomeFit(Protocol):
     """The mean outcomes of one stratum: the paper's mu(z, g | X)."""
 
     def predict(self, cell: Cell) -> Floats:
-        """Each unit's mean outcome in a cell, seen or not, of an own treatment that was seen."""
+        """Each unit's mean outcome in a cell, seen or not, of an own treatment that was seen.
+
+        The array is new: the caller may overwrite it.
+        """
 
     def residuals(self, groups: Ints) -> Floats | None:
         """Each unit's residual, corrected for the leverage of its error group.

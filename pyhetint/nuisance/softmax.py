@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from pyhetint._grouping import blocks
 from pyhetint._types import Floats, Ints
 from pyhetint.nuisance.newton import Solver, maximize
 
@@ -16,8 +17,6 @@ _INTERCEPT_RIDGE = 1e-7
 # With more coefficients or classes than this, conjugate gradients replace the Hessian.
 _MAX_DENSE = 2_000
 _MAX_DENSE_CLASSES = 120
-# Classes by units in one block of work, sized for the processor's cache.
-_BLOCK = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +53,14 @@ class Softmax:
         """Classes by units."""
         return probabilities(self.base, self.terms, coefficients)
 
+    def observed(self, coefficients: Floats) -> Floats:
+        """Each unit's probability of its own class."""
+        observed = np.empty(len(self.chosen))
+        for part in blocks(len(observed), len(self.base)):
+            mass, total = _masses(self.base[:, part], self.terms[:, part], coefficients)
+            observed[part] = mass[self.chosen[part], np.arange(len(total))] / total
+        return observed
+
     def curvature(self, coefficients: Floats, accuracy: float = 1e-5) -> Solver:
         """A function that applies the inverse of minus the Hessian to classes-by-terms arrays."""
         fitted = self.probabilities(coefficients)
@@ -62,15 +69,15 @@ class Softmax:
         (n_classes, n_terms), size = coefficients.shape, coefficients.size
         rooted = self.terms if self.weights is None else self.terms * np.sqrt(self.weights)
         hessian, own = np.diag(np.tile(self._ridge, n_classes)), np.zeros((size, n_terms))
-        for part in self._blocks(max(_BLOCK // size, 1024)):
+        for part in blocks(len(self.chosen), size, 1024):
             scaled = (fitted[:, None, part] * rooted[:, part]).reshape(size, -1)
             hessian -= scaled @ scaled.T
             own += scaled @ rooted[:, part].T
         classes = np.arange(n_classes)
-        blocks = hessian.reshape(n_classes, n_terms, n_classes, n_terms)
-        blocks[classes, :, classes] += own.reshape(n_classes, n_terms, n_terms)
+        by_class = hessian.reshape(n_classes, n_terms, n_classes, n_terms)
+        by_class[classes, :, classes] += own.reshape(n_classes, n_terms, n_terms)
         # Raising every intercept changes nothing, so rounding must not be free to do it.
-        blocks[:, 0, :, 0] += 1.0
+        by_class[:, 0, :, 0] += 1.0
         return _Dense(np.linalg.inv(hessian))
 
     def total_score(self, change: Floats) -> Floats:
@@ -93,14 +100,11 @@ class Softmax:
     def _ridge(self) -> Floats:
         return np.concatenate([[_INTERCEPT_RIDGE], np.full(len(self.terms) - 1, RIDGE)])
 
-    def _blocks(self, step: int) -> list[slice]:
-        return [slice(first, first + step) for first in range(0, len(self.chosen), step)]
-
     def _objective(self, coefficients: Floats) -> tuple[float, Floats]:
         penalty = self._ridge * coefficients
         value = float(np.vdot(coefficients, self._totals - penalty / 2))
         gradient, ones = self._totals - penalty, np.ones(len(self.base))
-        for part in self._blocks(max(_BLOCK // len(self.base), 256)):
+        for part in blocks(len(self.chosen), len(self.base)):
             mass = coefficients @ self.terms[:, part]
             np.exp(mass, out=mass)
             mass *= self.base[:, part]
@@ -125,15 +129,18 @@ class Softmax:
 
 def probabilities(base: Floats, terms: Floats, coefficients: Floats) -> Floats:
     """Classes by units, for any units; all zero for one that can be in none of the classes."""
-    mass = np.empty_like(base)
-    step = max(_BLOCK // len(base), 256)
-    for first in range(0, base.shape[1], step):
-        part = slice(first, first + step)
-        block = coefficients @ terms[:, part]
-        np.exp(np.clip(block, -400.0, 400.0, out=block), out=block)
-        block *= base[:, part]
-        np.divide(block, np.maximum(block.sum(axis=0), 1e-300), out=mass[:, part])
-    return mass
+    table = np.empty_like(base)
+    for part in blocks(base.shape[1], len(base)):
+        np.divide(*_masses(base[:, part], terms[:, part], coefficients), out=table[:, part])
+    return table
+
+
+def _masses(base: Floats, terms: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
+    """The probabilities' numerators, classes by units, and their denominators."""
+    mass = coefficients @ terms
+    np.exp(np.clip(mass, -400.0, 400.0, out=mass), out=mass)
+    mass *= base
+    return mass, np.maximum(mass.sum(axis=0), 1e-300)
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +174,7 @@ class _Iterative:
         model, direction = self.model, vector.reshape(len(self.fitted), -1)
         product = model._ridge * direction
         product[:, 0] += direction[:, 0].sum()
-        for part in model._blocks(max(_BLOCK // len(direction), 64)):
+        for part in blocks(len(model.chosen), len(direction), 64):
             fitted, change = self.fitted[:, part], direction @ model.terms[:, part]
             change -= np.einsum("ku,ku->u", fitted, change)
             change *= fitted
