@@ -63,7 +63,7 @@ class Truth:
     """Every estimand above, from the potential outcomes of a very large draw."""
 
     def __init__(self):
-        simulation = families(3_000_000, seed=0)
+        simulation = families(1_000_000, seed=0)
         data = self.data = simulation.data
         self.member = {role: (data["role"] == role).to_numpy() for role in TARGETED}
         self.sizes = [self.others(member) for member in self.member.values()]
