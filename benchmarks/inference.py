@@ -35,20 +35,23 @@ def sizes(harness):
 
 
 def variances(harness):
-    """Each standard error over the default one, across the 32 effects of one draw."""
-    simulation = households(20_000, seed=0)
-    model = phi.aipw(simulation.formula, simulation.data)
-    default = model.fit().bse
+    """Each of 32 standard errors over the default one: its mean over ten draws, and in any one."""
+    simulations = [households(20_000, seed=seed) for seed in range(10)]
+    models = [phi.aipw(each.formula, each.data) for each in simulations]
+    default = pd.DataFrame([model.fit().bse for model in models])
     choices = {
         "score": ("score", None),
         "plugin": ("plugin", None),
         "matching": ("matching", None),
-        "bootstrap": ("bootstrap", {"replications": 2_000}),
+        "matching, adjust=False": ("matching", {"adjust": False}),
+        "bootstrap": ("bootstrap", None),
     }
     for name, choice in harness.chosen(choices):
-        ratio = model.fit(*choice, seed=0, n_jobs=harness.jobs).bse / default
-        figures = ratio.agg(["mean", "min", "max"]).map("{:.3f}".format)
-        yield {"cov_type": name, **figures}
+        fits = [model.fit(*choice, seed=0, n_jobs=harness.jobs) for model in models]
+        ratios = pd.DataFrame([fit.bse for fit in fits]) / default
+        figures = ratios.mean().agg(["mean", "min", "max"]).map("{:.3f}".format)
+        extremes = f"{ratios.min(axis=None):.2f} to {ratios.max(axis=None):.2f}"
+        yield {"cov_type": name, **figures, "in single draws": extremes}
 
 
 def choices(simulation):

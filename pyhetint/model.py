@@ -124,8 +124,8 @@ class Model:
             ``"cluster"``, ``"score"``, ``"plugin"``, ``"matching"`` or ``"bootstrap"``.
         cov_kwds
             ``groups``, a column name or array, clusters the errors at a coarser level.
-            The bootstrap takes ``replications`` (499). Matching takes ``matches`` (3) and
-            ``reciprocal`` (``"model"`` or ``"unbiased"``).
+            The bootstrap takes ``replications`` (499). Matching takes ``matches`` (3), ``adjust``
+            (true) and ``reciprocal`` (``"model"`` or ``"unbiased"``).
         folds
             The folds for cross-fitting a scikit-learn model; 5 by default.
         seed

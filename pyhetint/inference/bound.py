@@ -18,8 +18,17 @@ from pyhetint.estimation.components import Component, by_unit
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.population import Part
 from pyhetint.estimation.scores import with_parts
+from pyhetint.nuisance.glm import least_squares
 from pyhetint.nuisance.nearest import match
 from pyhetint.nuisance.strata import Cell
+
+
+class Matching(NamedTuple):
+    """How to match: the number of units, whether to ``adjust`` for their distance, and the 1/p."""
+
+    matches: int
+    adjust: bool
+    unbiased: bool
 
 
 class _Moments(NamedTuple):
@@ -39,9 +48,9 @@ class _Use(NamedTuple):
 
 
 def bound_covariance(
-    fit: Fit, components: Sequence[Component], matches: int | None, unbiased: bool
+    fit: Fit, components: Sequence[Component], matching: Matching | None
 ) -> Floats:
-    """The plug-in covariance or, given a number of ``matches``, the bias-corrected matching one."""
+    """The plug-in covariance or, given ``matching``, the bias-corrected matching one."""
     size = len(components)
     between, mass = np.zeros((2, size, fit.n_groups))
     uses: dict[FittedStratum, dict[Cell, list[_Use]]] = defaultdict(lambda: defaultdict(list))
@@ -56,10 +65,12 @@ def bound_covariance(
     for fitted, cells in uses.items():
         stratum = fitted.stratum
         supported = [c for c in cells if fitted.support.get(c, 0) >= fit.settings.min_clusters]
-        series = _series(fit, fitted, supported) if unbiased else {}
+        series = _series(fit, fitted, supported) if matching and matching.unbiased else {}
         for cell, calls in cells.items():
-            matched = matches if cell in supported else None
-            moments = _matched(fit, fitted, cell, matched) if matched else _modelled(fitted, cell)
+            if matching and cell in supported:
+                moments = _matched(fit, fitted, cell, matching)
+            else:
+                moments = _modelled(fitted, cell)
             reciprocal = (
                 series[cell] if cell in series else _reciprocal(fitted, cell, cell in supported)
             )
@@ -94,14 +105,22 @@ def _modelled(fitted: FittedStratum, cell: Cell) -> _Moments:
     return _Moments(mean, variance, 0.0)
 
 
-def _matched(fit: Fit, fitted: FittedStratum, cell: Cell, wanted: int) -> _Moments:
+def _matched(fit: Fit, fitted: FittedStratum, cell: Cell, matching: Matching) -> _Moments:
+    """The mean and variance among each unit's matches.
+
+    Matches are furthest off where 1/p is largest, so a slope in the outcome would pass for noise
+    just where it counts most. The adjustment takes the cell's linear trend out first.
+    """
     stratum, span = fitted.stratum, fitted.stratum.span(cell)
-    matches = match(stratum.terms(fit.outcome_task.design), span, wanted)
-    centre = stratum.outcome[span].mean()
-    outcome = stratum.outcome[span] - centre
-    mean, count = matches.mean(outcome), matches.count
-    variance = np.maximum(matches.mean(outcome**2) - mean**2, 0.0) * count / (count - 1)
-    return _Moments(mean + centre, variance, variance / count)
+    terms, size = stratum.terms(fit.outcome_task.design), span.stop - span.start
+    matches = match(terms, span, matching.matches)
+    if not matching.adjust or size < 2 * (len(terms) + 1):
+        terms = terms[:0]
+    trend = least_squares(terms[:, span], stratum.outcome[span], np.array([size]), None)
+    mean, count = matches.mean(trend.residual), matches.count
+    variance = np.maximum(matches.mean(trend.residual**2) - mean**2, 0.0) * count / (count - 1)
+    variance *= (size - 1) / (size - 1 - len(trend.kept))
+    return _Moments(mean + trend.intercepts + trend.slopes @ terms, variance, variance / count)
 
 
 def _reciprocal(fitted: FittedStratum, cell: Cell, supported: bool) -> Floats:

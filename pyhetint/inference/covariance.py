@@ -15,7 +15,7 @@ from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.scores import score
 from pyhetint.inference.basis import Basis
 from pyhetint.inference.bootstrap import bootstrap_covariance
-from pyhetint.inference.bound import bound_covariance
+from pyhetint.inference.bound import Matching, bound_covariance
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -24,7 +24,7 @@ _KEYWORDS = {
     "cluster": ("groups",),
     "score": ("groups",),
     "plugin": (),
-    "matching": ("matches", "reciprocal"),
+    "matching": ("matches", "adjust", "reciprocal"),
     "bootstrap": ("groups", "replications"),
 }
 _ESTIMATORS = {
@@ -42,6 +42,7 @@ class Variance:
 
     cov_type: str = "cluster"
     matches: int = 3
+    adjust: bool = True
     reciprocal: str = "model"
     replications: int = 499
 
@@ -52,23 +53,25 @@ class Variance:
             listed = ", ".join(map(repr, _ESTIMATORS[estimator]))
             raise PyhetintError(f"cov_type={cov_type!r} is not for {estimator}. Use {listed}.")
         for keyword in cov_kwds.keys() - set(_KEYWORDS[cov_type]):
-            taken = " and ".join(map(repr, _KEYWORDS[cov_type])) or "no keywords"
+            taken = ", ".join(map(repr, _KEYWORDS[cov_type])) or "no keywords"
             why = ": it assumes independent errors" if keyword == "groups" else ""
             raise PyhetintError(
                 f"cov_type={cov_type!r} cannot use {keyword!r} in cov_kwds{why}. It takes {taken}."
             )
         variance = cls(cov_type, **{k: v for k, v in cov_kwds.items() if k != "groups"})
         check_count("matches", variance.matches, 2)
+        check_choice("adjust", variance.adjust, (True, False))
         check_count("replications", variance.replications, 20)
         check_choice("reciprocal", variance.reciprocal, ("model", "unbiased"))
         return variance
 
     def describe(self, estimator: str) -> str:
+        kind = "" if self.adjust else "unadjusted "
         return {
             "cluster": f"cluster-robust ({'CR1' if estimator == 'ols' else 'CR2'})",
             "score": "variance of cluster scores",
             "plugin": "plug-in, errors assumed independent",
-            "matching": f"matching ({self.matches} matches), errors assumed independent",
+            "matching": f"matching ({self.matches} {kind}matches), errors assumed independent",
             "bootstrap": f"cluster bootstrap, {self.replications} replications",
         }[self.cov_type]
 
@@ -86,8 +89,8 @@ def estimate_basis(fit: Fit, variance: Variance, components: Sequence[Component]
     if cov_type == "bootstrap":
         covariance, notes = bootstrap_covariance(fit, components, variance.replications)
     elif cov_type in ("plugin", "matching"):
-        matches = variance.matches if cov_type == "matching" else None
-        covariance = bound_covariance(fit, components, matches, variance.reciprocal == "unbiased")
+        matching = Matching(variance.matches, variance.adjust, variance.reciprocal == "unbiased")
+        covariance = bound_covariance(fit, components, matching if cov_type == "matching" else None)
     else:
         covariance = scores.influence @ scores.influence.T
     if links is not None:

@@ -36,8 +36,9 @@ def test_variances_agree_with_independent_errors(cov_type, cov_kwds):
         assert scaled.abs().max(axis=None) < 0.25
 
 
+@pytest.mark.parametrize("adjust", [False, True])
 @pytest.mark.parametrize("decimals", [9, 0])
-def test_matching_variance_is_the_papers_formula(pairs, decimals):
+def test_matching_variance_is_the_papers_formula(pairs, decimals, adjust):
     data = pairs.assign(x=pairs.x.round(decimals))
     units = plain.read_units(data)
     plain.set_logit_propensities(units)
@@ -47,13 +48,27 @@ def test_matching_variance_is_the_papers_formula(pairs, decimals):
     for unit, point in zip(units, points, strict=True):
         for sign, cell in ((1, (1, (1,))), (-1, (0, (1,)))):
             distance = np.linalg.norm(points - point, axis=1)
-            distance[[other.cell != cell for other in units]] = np.inf
-            matched = outcomes[distance <= np.sort(distance)[3] + 1e-9]
+            inside = np.array([other.cell == cell for other in units])
+            distance[~inside] = np.inf
+            moved, size = outcomes, inside.sum()
+            if adjust:
+                regressors = np.column_stack([points, np.ones(len(points))])
+                slopes = np.linalg.lstsq(regressors[inside], outcomes[inside], rcond=None)[0][:2]
+                moved = outcomes + (point - points) @ slopes
+            matched = moved[distance <= np.sort(distance)[3] + 1e-9]
+            noise = matched.var(ddof=1) * (size - 1) / (size - 1 - 2 * adjust)
             effects[unit.cluster] = effects.get(unit.cluster, 0) + sign * matched.mean() / 2
-            within += matched.var(ddof=1) * (1 / unit.p[cell] - 1 / len(matched)) / 4
+            within += noise * (1 / unit.p[cell] - 1 / len(matched)) / 4
     variance = (within / len(effects) + np.var(list(effects.values()))) / len(effects)
     model = phi.aipw(PLAIN + " + mean(x)", data, propensity="logit")
-    assert model.fit("matching", {"matches": 4}).bse["ADE(1)"] == pytest.approx(np.sqrt(variance))
+    found = model.fit("matching", {"matches": 4, "adjust": adjust})
+    assert found.bse["ADE(1)"] == pytest.approx(np.sqrt(variance))
+
+
+def test_matching_variance_does_not_take_a_slope_for_noise(pairs):
+    steeper = pairs.assign(y=pairs.y + 50 * pairs.x)
+    one, two = (phi.aipw(PLAIN, data).fit("matching") for data in (pairs, steeper))
+    pd.testing.assert_series_equal(one.bse, two.bse)
 
 
 @pytest.mark.parametrize("propensity", ["multinomial", "factored", "logit"])
