@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 from pyhetint.errors import PyhetintError, nearest
@@ -149,6 +150,11 @@ def _build(estimator: str, arguments: dict[str, Any]) -> Model:
     for name in arguments["others"]:
         if name in DEFAULTS:
             raise PyhetintError(f"{estimator}() has no use for {name}=. Leave it out.")
+        if name in inspect.signature(Model.fit).parameters:
+            raise PyhetintError(
+                f"{name}= belongs to fit(), not to {estimator}(). select_structure takes it in "
+                "fit_kwds=."
+            )
         meant = nearest(name, options)
         raise PyhetintError(f"{estimator}() has no argument {name}=. The nearest is {meant}=.")
     return Model(estimator, arguments["formula"], arguments["data"], options)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sized
+from collections.abc import Iterator, Mapping, Sized
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -115,6 +115,8 @@ class Model:
         seed: int | None = None,
         n_jobs: int = 1,
         progress: bool | str = "auto",
+        *,
+        use_t: bool | None = True,
     ) -> Effects:
         """Fit the models and estimate every ADE and ASE that has support.
 
@@ -134,7 +136,11 @@ class Model:
         n_jobs, progress
             Workers, as in joblib, and whether to draw a progress bar: ``"auto"`` draws it on a
             terminal or in a notebook.
+        use_t
+            For scripts written for statsmodels. Intervals always use t, so it cannot be false.
         """
+        if use_t is not None and not use_t:
+            raise PyhetintError("Intervals always use the t distribution: leave out use_t=False.")
         if not isinstance(cov_kwds, Mapping | None):
             raise PyhetintError('cov_kwds must be a dict, such as {"groups": "school"}.')
         cov_kwds, notes = dict(cov_kwds or {}), list(self._notes)
@@ -182,7 +188,25 @@ class Model:
             if exposure_map.measure == "share" and not exposure_map.binned:
                 with suppress(SupportError):
                     return analysis.estimate(plan_quartiles(analysis.support))
-            raise SupportError(f"{error} {explain(self._source.dropped)}") from None
+            parts = [*self._likely_causes(analysis), str(error), explain(self._source.dropped)]
+            raise SupportError(" ".join(parts)) from None
+
+    def _likely_causes(self, analysis: Analysis) -> Iterator[str]:
+        """What, other than thin cells, may have left no effect to estimate."""
+        sample, fit = self._sample, analysis.fit
+        if sum(self._source.dropped.values()) > len(fit.unit_group):
+            yield "Most rows are not averaged, for the reasons given last."
+        if fit.n_averaged_groups < fit.settings.min_clusters and fit.n_groups < sample.n_clusters:
+            yield (
+                f"The errors are clustered by only {fit.n_averaged_groups} groups, and each counts "
+                "as one cluster: use finer groups in cov_kwds."
+            )
+        share = np.bincount(sample.cluster, sample.treatment) / np.bincount(sample.cluster)
+        if len(sample.exposure) and np.isin(share, (0, 1)).all():
+            yield (
+                "Whole clusters are treated together, so direct and spillover effects cannot be "
+                'told apart: measure="none" estimates their sum.'
+            )
 
     def _call(self) -> dict[str, str]:
         """The options that differ from their defaults, as text."""

@@ -32,6 +32,9 @@ class Effects(Reported):
         A column name or array. Effects are given for each of its levels, within each subset.
     target
         ``"all"``, or ``"treated"`` to average over the treated units.
+
+    An exposure given as ``baseline`` carries over too. The rows shown do not: a further estimand
+    or a named joint test covers every effect of its kind.
     """
 
     def ade(self, by: Any = None, target: str | None = None) -> Effects:
@@ -112,10 +115,10 @@ class Effects(Reported):
         baseline
             The exposure that spillover and total effects are measured against.
         """
-        support, selection = self._support, self._select(by, target)
+        support, selection = self._support, self._select(by, target, baseline)
         partition = None if onto is None else read_partition(support.fit.sample, onto, "onto")
-        against = self._baseline(baseline)
-        plan = plan_aggregate(support, effect, over, weights, partition, selection.scopes, against)
+        scopes, against = selection.scopes, selection.baseline
+        plan = plan_aggregate(support, effect, over, weights, partition, scopes, against)
         return self._derive(plan, selection)
 
     def allocation(
@@ -203,18 +206,12 @@ class Effects(Reported):
     def _support(self) -> Support:
         return self._view.study.analysis.support
 
-    def _select(self, by: Any, target: str | None) -> Selection:
-        return select(self._view.study, self._view.selection, by, target)
-
-    def _baseline(self, given: Any) -> cells.Levels | None:
-        sample = self._support.fit.sample
-        return None if given is None else cells.read_exposure(sample, given, "baseline")
+    def _select(self, by: Any, target: str | None, baseline: Any = None) -> Selection:
+        return select(self._view.study, self._view.selection, by, target, baseline)
 
     def _cells(self, effect: str, baseline: Any, by: Any, target: str | None) -> Effects:
-        support, selection = self._support, self._select(by, target)
-        found = cells.entries(
-            support, cells.KINDS[effect], selection.scopes, self._baseline(baseline)
-        )
+        support, selection = self._support, self._select(by, target, baseline)
+        found = cells.entries(support, cells.KINDS[effect], selection.scopes, selection.baseline)
         return self._derive(cells.plan_entries(support, found), selection)
 
     def _derive(self, plan: Plan, selection: Selection) -> Effects:

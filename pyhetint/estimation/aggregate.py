@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pyhetint._types import Note
 from pyhetint.errors import PyhetintError, check_choice
 from pyhetint.estimation.cells import KINDS, Entry, Levels, axes_of, entries, unlisted_notes
 from pyhetint.estimation.components import Among, Component, Exposed, Rule
@@ -47,6 +48,9 @@ def plan_aggregate(
 
     axes = axes_of(support.fit.sample) if "exposure" not in over else onto.names if onto else ()
     plan = Plan("aggregate", axes, notes=unlisted_notes(support))
+    if baseline and any(baseline) and any(entry.term.baseline for entry in found):
+        against = ",".join(name_exposure(support.fit.sample, baseline))
+        plan.notes.append(Note(f"The effects being averaged are against exposure ({against})."))
     for term, members in sorted(gathered.items(), key=lambda item: _order(item[0], gathered)):
         weighted = list(zip(members, weigh(members), strict=True))
         kept = [

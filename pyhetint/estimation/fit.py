@@ -9,7 +9,8 @@ import numpy as np
 
 from pyhetint._grouping import count_distinct
 from pyhetint._types import Bools, Floats, Ints, Note
-from pyhetint.errors import SupportError, listing
+from pyhetint.errors import SupportError
+from pyhetint.nuisance.aliasing import aliasing_notes
 from pyhetint.nuisance.protocols import (
     OutcomeFit,
     OutcomeModel,
@@ -174,7 +175,9 @@ def fit_models(sample: Sample, settings: Settings, groups: Ints | None = None) -
         propensities[:], more = settings.propensity.fit(propensity_task)
         notes += more
     outcomes, more = settings.outcome.fit(outcome_task)
-    notes += [*more, *_aliased(outcome_task), *_aliased(propensity_task)]
+    notes += more
+    for design in dict.fromkeys([outcome_task.design, propensity_task.design]):
+        notes += aliasing_notes(strata, design)
 
     fitted, start = [], 0
     for stratum, propensity, outcome in zip(strata, propensities, outcomes, strict=True):
@@ -204,12 +207,3 @@ def _choose_terms(task: Task, settings: Settings) -> tuple[Task, Task, list[Note
         propensity_task, more = choose_design(task, designs, propensity_loss, "propensity")
         notes += more
     return outcome_task, propensity_task, notes
-
-
-def _aliased(task: Task) -> list[Note]:
-    """A note on the terms that no stratum can use, other than indicators of absent neighbours."""
-    used = {term for stratum in task.strata for term in stratum.kept(task.design).tolist()}
-    names = enumerate(task.design.names)
-    lost = [name for term, name in names if term not in used and not name.startswith("no ")]
-    text = f"Left out as constant, or as combinations of other terms: {listing(lost)}."
-    return [Note(text)] if lost else []

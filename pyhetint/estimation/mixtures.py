@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyhetint._grouping import count_distinct
-from pyhetint._types import Floats, Note
+from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import PyhetintError, check_fraction
 from pyhetint.estimation.cells import axes_of, per_subset
 from pyhetint.estimation.components import Allocated, Component, Smoothed, by_unit
@@ -20,7 +20,7 @@ from pyhetint.estimation.population import EVERYONE, Part, Population, Scope, pa
 from pyhetint.estimation.support import Support
 from pyhetint.sample.levels import distinct_numbers
 
-# An allocation is skipped when this share of its weight falls on cells never seen...
+# An allocation is skipped when this share of its weight falls on cells all but never seen...
 _MAX_UNSEEN = 0.2
 # ...and warns when this share falls on thin ones.
 _MUCH_THIN = 0.05
@@ -58,6 +58,7 @@ class _Planner:
         for part in parts_of(fit, component.population):
             fitted, stratum = part.fitted, part.fitted.stratum
             masses = stratum.kind_totals(part.target)
+            pools: dict[int, list[tuple[Ints, float]]] = {}
             for cell, mix in component.rule.pieces(stratum):
                 if cell.z not in {seen.z for seen in (min(stratum.cells), max(stratum.cells))}:
                     return f"no unit is {'treated' if cell.z else 'untreated'}{stratum.where}"
@@ -67,10 +68,20 @@ class _Planner:
                 mass = float(mix @ masses)
                 ruled_out = _ruled_out(part, cell, mix) if len(seen) else mass
                 unseen += ruled_out
-                thin += mass if count_distinct(seen) < least else ruled_out
+                thin += ruled_out
+                if count_distinct(seen) < least:
+                    pools.setdefault(cell.z, []).append((seen, mass - ruled_out))
+            for pool in pools.values():
+                # An arm's thin cells share one mean residual, whose noise few clusters cannot show.
+                mass = sum(mass for _, mass in pool)
+                thin += mass
+                unseen += mass * (count_distinct(np.concatenate([s for s, _ in pool])) < least)
         count = min((count_distinct(np.concatenate(arm)) for arm in groups.values()), default=0)
         if unseen > self._max_unseen:
-            return f"{unseen:.0%} of its weight is on cells never seen, or ruled out by the design"
+            return (
+                f"{unseen:.0%} of its weight is on cells never seen, seen in fewer than {least} "
+                "clusters together, or ruled out by the design"
+            )
         if count < least:
             return f"{count} clusters near it, fewer than {least}"
         return count, thin

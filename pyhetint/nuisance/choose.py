@@ -37,6 +37,12 @@ def choose_propensity(given: Any, source: Source, sample: Sample) -> PropensityM
         return given._bind(source, sample)
     if is_learner(given, "propensity"):
         return ClassifierModel(given)
+    if not isinstance(given, str):
+        raise PyhetintError(
+            "propensity= must name a model, such as 'multinomial', or be a scikit-learn classifier "
+            f"or a design, not a {type(given).__name__}. For known probabilities use Bernoulli(p) "
+            "or KnownPropensity(column)."
+        )
     check_choice("propensity", given, _PROPENSITIES)
     return _PROPENSITIES[given]
 

@@ -11,7 +11,7 @@ import numpy as np
 from pyhetint._grouping import blocks
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError
-from pyhetint.nuisance.logit import UnitLogits, fit_unit_logits
+from pyhetint.nuisance.logit import UnitLogits, fit_unit_logits, size_notes
 from pyhetint.nuisance.poisson_binomial import count_distributions
 from pyhetint.nuisance.protocols import PropensityFit, Task
 from pyhetint.nuisance.strata import Cell, Stratum
@@ -156,4 +156,5 @@ class LogitModel:
     def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
         logits = fit_unit_logits(task)
         shared = _LogitShared(Independent(task.sample, logits.probability), logits)
-        return [_LogitFit(stratum, shared) for stratum in task.strata], list(logits.notes)
+        notes = [*logits.notes, *size_notes(task.sample, logits)]
+        return [_LogitFit(stratum, shared) for stratum in task.strata], notes

@@ -11,10 +11,13 @@ from pyhetint._types import Floats, Ints, Note
 from pyhetint.nuisance.newton import Solver, maximize
 from pyhetint.nuisance.protocols import Task
 from pyhetint.nuisance.terms import standardize, whiten
+from pyhetint.sample.arrays import Sample
 
 # Too weak to move a regular fit; it keeps a separated one finite.
 _RIDGE = 1e-9
 _SEPARATED = 1e-7
+# A score test's z past which the composition is taken to predict treatment.
+_PREDICTS = 3.3
 
 
 def expit(index: Floats) -> Floats:
@@ -123,6 +126,24 @@ def _troubles(logit: Logit, fitted: Floats, where: str) -> list[Note]:
     if not logit.converged:
         text = f"The treatment logit{where} did not converge. Simplify propensity_terms."
         return [Note(text, serious=True)]
+    return []
+
+
+def size_notes(sample: Sample, logits: UnitLogits) -> list[Note]:
+    """A warning, for models that rest on the logits alone, if the composition belongs in them."""
+    for logit in logits.logits:
+        sizes = sample.composition[:, logit.rows].astype(float)
+        fitted, cluster = logit.probability(), sample.cluster[logit.rows]
+        along = sizes * _weigh(fitted * (1 - fitted), logit.weights) @ logit.terms.T
+        slopes = np.linalg.solve(_information(logit.terms, fitted, logit.weights), along.T)
+        for left in sizes - slopes.T @ logit.terms:
+            scores = np.bincount(cluster, left * _weigh(logit.treatment - fitted, logit.weights))
+            if np.abs(left).max() > 1e-4 and abs(scores.sum()) > _PREDICTS * np.linalg.norm(scores):
+                text = (
+                    "The number of neighbours predicts treatment, and this propensity model leaves "
+                    "it out. Add count() to the covariates, with by= if there are subsets."
+                )
+                return [Note(text, serious=True)]
     return []
 
 

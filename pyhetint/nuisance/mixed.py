@@ -11,7 +11,7 @@ from pyhetint._grouping import groups_of
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError, PyhetintError
 from pyhetint.nuisance.independent import TINY
-from pyhetint.nuisance.logit import Logit, UnitLogits, fit_unit_logits
+from pyhetint.nuisance.logit import Logit, UnitLogits, fit_unit_logits, size_notes
 from pyhetint.nuisance.mixed_likelihood import MixedLikelihood
 from pyhetint.nuisance.protocols import PropensityFit, Task
 from pyhetint.nuisance.quadrature import RandomIntercept
@@ -119,7 +119,7 @@ class MixedModel:
         )
         point, converged = likelihood.fit(np.append(start, _START))
 
-        notes += logits.notes
+        notes += [*logits.notes, *size_notes(sample, logits)]
         notes.append(_describe(task, logits, point))
         if not converged:
             text = (

@@ -108,6 +108,8 @@ def _read_views(results: Any, names: Sequence[str] | None) -> dict[str, View]:
             "compare() takes a list of fitted results, such as [phi.ols(...).fit(), "
             "phi.aipw(...).fit()]."
         )
+    if not isinstance(names, Iterable | None):
+        raise PyhetintError("compare() takes its fits in one list: compare([first, second]).")
     heads = [f"({k + 1})" for k in range(len(results))] if names is None else [*map(str, names)]
     if isinstance(names, str) or not len(set(heads)) == len(heads) == len(results):
         raise PyhetintError(f"names must be a list of {len(results)} different names.")

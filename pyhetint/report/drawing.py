@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyhetint.errors import import_extra
+from pyhetint.errors import PyhetintError, import_extra
 
 # Okabe and Ito's colours, alternating dark and light. Markers and lines differ too.
 _COLOURS = ("#000000", "#E69F00", "#0072B2", "#56B4E9", "#D55E00", "#009E73", "#CC79A7")
@@ -19,6 +19,8 @@ _LINES = ("-", "--", ":", "-.")
 def axes(ax: Any, height: float = 4.5, width: float = 8) -> Any:
     """The given axes, or those of a new figure."""
     if ax is not None:
+        if not hasattr(ax, "errorbar"):
+            raise PyhetintError(f"ax= must be one matplotlib Axes, not a {type(ax).__name__}.")
         return ax
     pyplot = import_extra("matplotlib.pyplot", "plot")
     ax = pyplot.subplots(figsize=(min(width, 24), min(height, 40)), layout="constrained")[1]

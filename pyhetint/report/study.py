@@ -12,7 +12,7 @@ import numpy as np
 from pyhetint._types import Note
 from pyhetint.errors import DataError, SupportError, check_choice
 from pyhetint.estimation import nulls
-from pyhetint.estimation.cells import KINDS
+from pyhetint.estimation.cells import KINDS, Levels, read_exposure
 from pyhetint.estimation.partition import read_partition
 from pyhetint.estimation.population import EVERYONE, Scope
 from pyhetint.inference.analysis import Analysis, Table
@@ -58,23 +58,30 @@ class Selection:
     """Whom a table is about: the levels of ``by=``, if any, and whether only the treated.
 
     ``by_subset`` records that ``by=`` was the subsets' own column, which adds no groups.
+    ``baseline`` is what spillovers are measured against, if not the lowest exposure.
     """
 
     by_name: str | None = None
     scopes: tuple[Scope, ...] = (EVERYONE,)
     by_subset: bool = False
     notes: tuple[Note, ...] = ()
+    baseline: Levels | None = None
 
     @property
     def treated(self) -> bool:
         return self.scopes[0].treated
 
 
-def select(study: Study, current: Selection, by: Any, target: str | None) -> Selection:
-    """The selection that ``by=`` and ``target=`` make; ``None`` keeps the current one."""
+def select(
+    study: Study, current: Selection, by: Any, target: str | None, baseline: Any
+) -> Selection:
+    """The selection that an estimand's arguments make; ``None`` keeps the current choice."""
     check_choice("target", target, (None, "all", "treated"))
     treated = current.treated if target is None else target == "treated"
-    selection = current if by is None else _by(study, by)
+    selection = current if by is None else replace(_by(study, by), baseline=current.baseline)
+    if baseline is not None:
+        levels = read_exposure(study.analysis.fit.sample, baseline, "baseline")
+        selection = replace(selection, baseline=levels)
     if treated == selection.treated:
         return selection
     return replace(selection, scopes=tuple(replace(s, treated=treated) for s in selection.scopes))

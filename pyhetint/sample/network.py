@@ -19,19 +19,20 @@ if TYPE_CHECKING:
 
 
 def read_ties(
-    network: Any, unit: tuple[str, Labels] | None, n_rows: int, directed: bool
+    network: Any, unit: tuple[str, Labels] | None, cluster: Ints, directed: bool
 ) -> tuple[csr_array, list[Note]]:
     """Rows by rows, with a 1 where the column is the row's neighbour.
 
-    ``unit`` is the name and the labels of the rows' ids. Unless ``directed``, ties are mutual.
+    ``unit`` is the name and the labels of the rows' ids, and ``cluster`` a code for each row.
+    Unless ``directed``, ties are mutual.
     """
     from scipy import sparse
 
-    notes: list[Note] = []
+    n_rows, notes = len(cluster), list[Note]()
     if unit is not None:
         _check_distinct(*unit)
     if sparse.issparse(network) or _is_square(network):
-        first, second, notes = _from_matrix(sparse.coo_array(network), unit, n_rows)
+        first, second, notes = _from_matrix(sparse.coo_array(network), unit, cluster)
     elif unit is None:
         raise DataError("network= lists ties by id. Add unit=, the column that holds those ids.")
     else:
@@ -120,10 +121,10 @@ def _rows_of(column: Column, name: str, ids: Labels) -> Ints:
 
 
 def _from_matrix(
-    matrix: Any, unit: tuple[str, Labels] | None, n_rows: int
+    matrix: Any, unit: tuple[str, Labels] | None, cluster: Ints
 ) -> tuple[Ints, Ints, list[Note]]:
     """A matrix is indexed by the ids if they can index it, and else follows the rows."""
-    size, notes = matrix.shape[0], []
+    size, n_rows, notes = matrix.shape[0], len(cluster), []
     listed: Bools = matrix.data != 0
     if not np.isfinite(matrix.data).all():
         raise DataError("network= has missing or infinite entries. Use 1 for a tie, else 0.")
@@ -134,7 +135,15 @@ def _from_matrix(
     if unit is not None and square and unit[1].values.isin(np.arange(size)).all():
         first, second = (_rows_of(Column("network=", pd.Series(end)), *unit) for end in ends)
         if not np.array_equal(unit[1].codes, np.arange(n_rows)):
-            notes.append(Note(f"The network's matrix is indexed by the values of {unit[0]}."))
+            text = f"The network's matrix is indexed by the values of {unit[0]}."
+            by_id = np.count_nonzero(cluster[first] == cluster[second])
+            by_row = np.count_nonzero(cluster[ends[0]] == cluster[ends[1]]) if size == n_rows else 0
+            if doubtful := bool(by_row > by_id):
+                text += (
+                    f" That puts {by_id:,} ties within clusters, and the rows' order would put "
+                    f"{by_row:,}. If the matrix follows the rows, leave out unit=."
+                )
+            notes.append(Note(text, serious=doubtful))
         return first, second, notes
     if not square or size != n_rows:
         raise DataError(

@@ -59,7 +59,8 @@ def read_structure(
     if "network" in term.options:
         unit = _read_ids(term.unit, namespace, roster) if term.unit else None
         directed = _read_choice(term, "directed", namespace, (True, False))
-        ties, notes = read_ties(read_option(term, "network", namespace), unit, n_rows, directed)
+        network = read_option(term, "network", namespace)
+        ties, notes = read_ties(network, unit, cluster.codes, directed)
         neighbours = Neighbours(neighbours.cluster, ties)
         roster.notes += notes
         if unit is not None:

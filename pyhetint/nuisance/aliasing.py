@@ -1,0 +1,73 @@
+"""Notes on covariates that repeat one another, or that repeat the treatment or the exposure."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyhetint._types import Floats, Note
+from pyhetint.errors import listing
+from pyhetint.nuisance.strata import Stratum
+from pyhetint.nuisance.terms import inverse_root
+from pyhetint.sample.arrays import Design
+
+# A term this many standard deviations from zero can lose its own part to rounding...
+_FAR = 30
+# ...and had one if what other terms leave of it is this large beside its size.
+_OWN_PART = 1e-13
+# With fewer spare units than this, terms repeat one another by accident.
+_SPARE = 5
+
+
+def aliasing_notes(strata: Sequence[Stratum], design: Design) -> list[Note]:
+    notes = []
+    used = {term for stratum in strata for term in stratum.kept(design).tolist()}
+    # Indicators of absent neighbours are constant wherever no neighbour is absent.
+    lost = [k for k, name in enumerate(design.names) if not (k in used or name.startswith("no "))]
+    blurred = [term for term in lost if _has_own_part(max(strata, key=len), design, term)]
+    if exact := [design.names[term] for term in lost if term not in blurred]:
+        text = f"Left out as constant, or as combinations of other terms: {listing(exact)}."
+        notes.append(Note(text))
+    if blurred:
+        text = (
+            f"Left out as too close to a combination of other terms, though not exactly one: "
+            f"{listing(design.names[term] for term in blurred)}. Centre a variable before taking "
+            "its powers, or use sieve()."
+        )
+        notes.append(Note(text, serious=True))
+    if leaks := dict.fromkeys(name for stratum in strata for name in _leaks(stratum, design)):
+        text = (
+            "The covariates fix own treatment, the exposure or a sum of them, through "
+            f"{listing(leaks)}, so the effects are not identified. Remove columns made from the "
+            "treatment, and fixed effects for the clusters themselves."
+        )
+        notes.append(Note(text, serious=True))
+    return notes
+
+
+def _has_own_part(stratum: Stratum, design: Design, term: int) -> bool:
+    values = design.values[term, stratum.rows]
+    size = abs(values.mean())
+    if size <= _FAR * values.std():
+        return False
+    terms, left = stratum.terms(design).T, values - values.mean()
+    left -= terms @ np.linalg.lstsq(terms, left, rcond=None)[0]
+    return bool(left.std() > _OWN_PART * size)
+
+
+def _leaks(stratum: Stratum, design: Design) -> list[str]:
+    """The terms that become aliased once own treatment and exposure stand before them."""
+    kept = stratum.kept(design)
+    kept = kept[kept < len(design.names)]
+    terms, cells = stratum.terms(design)[: len(kept)], stratum.cells
+    sizes = np.array([span.stop - span.start for span in cells.values()])
+    axes: Floats = np.array([[cell.z, *stratum.exposure_values(cell)] for cell in cells]).T
+    if len(stratum) < len(terms) + len(axes) + _SPARE:
+        return []
+    axes = axes[np.ptp(axes, axis=1) > 0]
+    axes = axes - np.average(axes, axis=1, weights=sizes, keepdims=True)
+    cross = np.add.reduceat(terms, sizes.cumsum() - sizes, axis=1) @ axes.T
+    gram = np.block([[axes * sizes @ axes.T, cross.T], [cross, terms @ terms.T]])
+    free = set((inverse_root(gram)[0] - len(axes)).tolist())
+    return [design.names[term] for place, term in enumerate(kept) if place not in free]
