@@ -50,7 +50,8 @@ STRUCTURES = {
     "homogeneous": 'measure="count"',
     "heterogeneous": "subsets=role",
 }
-DIRECT = [f"ADE_1({own},{other})" for own in range(2) for other in range(3)]
+EXPOSURES = [(own, other) for own in range(2) for other in range(3)]
+DIRECT = [f"ADE_1({own},{other})" for own, other in EXPOSURES]
 
 
 def hypotheses(simulation):
@@ -101,23 +102,31 @@ def coverage(harness):
         yield row
 
 
-def overall_direct(structure, simulation):
-    formula = simulation.formula.replace("subsets=role", STRUCTURES[structure])
-    return fitted(simulation, formula).aggregate()
+def direct_effects(structure, simulation):
+    """The overall ADE, and what the structure implies for the first subset's six ADEs."""
+    results = fitted(simulation, simulation.formula.replace("subsets=role", STRUCTURES[structure]))
+    stand_ins = {
+        "none": ["ADE"] * len(DIRECT),
+        "homogeneous": [f"ADE({sum(exposure)})" for exposure in EXPOSURES],
+        "heterogeneous": DIRECT,
+    }
+    estimates = [results.aggregate().params["ADE"], *results.params[stand_ins[structure]]]
+    return pd.DataFrame({"term": ["ADE", *DIRECT], "estimate": estimates})
 
 
 def with_overall_truth(design, truth, seed):
-    return replace(design(seed=seed), truth=pd.Series({"ADE": truth}))
+    simulation = design(seed=seed)
+    return replace(simulation, truth=pd.concat([simulation.truth, pd.Series({"ADE": truth})]))
 
 
 def tradeoff(harness):
-    """The ADE averaged over the observed exposures, under each structure."""
+    """The ADE averaged over the observed exposures, under each structure, then by cell."""
     designs = {
         "none": partial(paper, gamma=0),
         "homogeneous": partial(paper, interference="HO"),
         "heterogeneous": partial(paper, interference="HE2"),
     }
-    estimators = {structure: partial(overall_direct, structure) for structure in STRUCTURES}
+    estimators = {structure: partial(direct_effects, structure) for structure in STRUCTURES}
     for name, design in harness.chosen(designs):
         large = design(3_000_000, seed=0)
         truth = np.mean(large.potential_outcome(1) - large.potential_outcome(0))
@@ -127,6 +136,7 @@ def tradeoff(harness):
             ours = f"{found['bias']:.4f}", f"{found['sd'] ** 2:.5f}", f"{found['mse']:.5f}"
             cells = [f"{a} [{b}]" for a, b in zip(ours, printed, strict=True)]
             figures = dict(zip(["bias", "variance", "MSE"], cells, strict=True))
+            figures["MSE by exposure"] = f"{table.loc[structure].loc[DIRECT, 'mse'].mean():.5f}"
             yield {"true interference": name, "assumed": structure, **figures}
 
 
