@@ -1,6 +1,7 @@
 """Direct and spillover effects under heterogeneous partial interference."""
 
 from pyhetint import simulate
+from pyhetint.combine import compare
 from pyhetint.errors import (
     DataError,
     FormulaError,
@@ -12,15 +13,20 @@ from pyhetint.errors import (
 from pyhetint.estimators import aipw, ipw, ols
 from pyhetint.inference.joint import JointTest
 from pyhetint.model import Model
-from pyhetint.nuisance.designs import Bernoulli, CompleteRandomization, KnownPropensity, TwoStage
-from pyhetint.report.comparison import Comparison, compare
+from pyhetint.nuisance.experiments.designs import (
+    Bernoulli,
+    CompleteRandomization,
+    KnownPropensity,
+    TwoStage,
+)
+from pyhetint.report.comparison import Comparison
 from pyhetint.report.diagnostics import Diagnostics
 from pyhetint.report.summary import Summary
 from pyhetint.results import Effects
 from pyhetint.sample.augment import add_exposure
 from pyhetint.selection import StructureChoice, select_structure
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Bernoulli",
     "Comparison",

@@ -23,12 +23,13 @@ from pyhetint.estimation.cells import KINDS, entries, plan_entries
 from pyhetint.estimation.fit import Settings, fit_models
 from pyhetint.estimation.mixtures import plan_quartiles
 from pyhetint.formula.scope import caller_scope
-from pyhetint.inference.analysis import Analysis, Table
+from pyhetint.inference.analysis import Analysis
 from pyhetint.inference.covariance import Variance
+from pyhetint.inference.estimates import Estimates
 from pyhetint.nuisance.choose import choose_outcome, choose_propensity, is_learner
-from pyhetint.nuisance.designs import KnownDesign
-from pyhetint.nuisance.ols import SPECS, OlsModel
-from pyhetint.nuisance.weighting import NoOutcomeModel
+from pyhetint.nuisance.experiments.designs import KnownDesign
+from pyhetint.nuisance.outcome.none import NoOutcomeModel
+from pyhetint.nuisance.outcome.ols import SPECS, OlsModel
 from pyhetint.report.study import Selection, Study, View
 from pyhetint.results import Effects
 from pyhetint.sample.build import FEW_CLUSTERS, Reading, build_sample
@@ -174,12 +175,12 @@ class Model:
         for note in view.notes:
             if note.serious:
                 warn(note.text)
-        return Effects(view.table, view)
+        return Effects(view)
 
     def __repr__(self) -> str:
         return f"<{self._estimator} model: {self._source.specification.text}>"
 
-    def _estimate(self, analysis: Analysis) -> Table:
+    def _estimate(self, analysis: Analysis) -> Estimates:
         exposure_map = self._sample.exposure_map
         found = entries(analysis.support, KINDS["ade"] + KINDS["ase"], Selection().scopes)
         try:

@@ -92,7 +92,7 @@ def select_structure(
     check_choice("direction", direction, ("prune", "grow"))
     check_fraction("alpha", alpha)
     results = aipw(formula, data, **options).fit(**(fit_kwds or {}))
-    names = results._view.table.axes
+    names = results._view.estimates.axes
     if not names:
         raise PyhetintError(
             'Start from a formula with exposure: measure="none" has nothing to test.'

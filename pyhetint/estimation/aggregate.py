@@ -15,9 +15,9 @@ from pyhetint.estimation.cells import KINDS, Entry, Levels, axes_of, entries, un
 from pyhetint.estimation.components import Among, Component, Exposed, Rule
 from pyhetint.estimation.partition import Partition
 from pyhetint.estimation.plan import Estimand, Plan, Term, make_label
-from pyhetint.estimation.population import Scope, parts_of
-from pyhetint.estimation.support import Comparison, Support
-from pyhetint.nuisance.strata import name_exposure
+from pyhetint.estimation.population import Scope, averaging_of
+from pyhetint.estimation.support import CommonSupport, Support
+from pyhetint.sample.strata import name_exposure
 
 # For the entries of one aggregate: each weight's value, and the weight as the estimand holds it.
 _Weigher = Callable[[list[Entry]], list[tuple[float, float | Component]]]
@@ -56,7 +56,7 @@ def plan_aggregate(
         kept = [
             (entry, entry.comparison, size, weight)
             for entry, (size, weight) in weighted
-            if size > 0 and isinstance(entry.comparison, Comparison)
+            if size > 0 and isinstance(entry.comparison, CommonSupport)
         ]
         if not kept:
             plan.skipped.append((term, "none of the effects with a weight in it has support"))
@@ -113,13 +113,15 @@ def _observed(
     """Each effect's share of the units: those seen at its exposure, or all that it averages."""
     scope = members[0].scope
     everyone = support.population(sorted({entry.subset for entry in members}), (), scope)
-    parts = parts_of(support.fit, everyone)
+    averagings = averaging_of(support.fit, everyone)
     weights: list[tuple[float, float | Component]] = []
     for entry in members:
         rule: Rule = Exposed(entry.subset, entry.cells[0].exposure)
         if not by_exposure:
             rule = Among(support.population([entry.subset], entry.cells, scope))
-        share = sum(float(part.target @ rule.known(part.fitted)) for part in parts)
+        share = sum(
+            float(averaging.target @ rule.observed(averaging.fitted)) for averaging in averagings
+        )
         weights.append((share, Component(everyone, rule)))
     return weights
 

@@ -13,9 +13,9 @@ from pyhetint.errors import PyhetintError
 from pyhetint.estimation.components import MAX_EXPOSURES, Form
 from pyhetint.estimation.plan import Estimand, Exposure, Plan, Term, make_label
 from pyhetint.estimation.population import Scope
-from pyhetint.estimation.support import Comparison, Support
-from pyhetint.nuisance.strata import Cell, name_exposure
+from pyhetint.estimation.support import CommonSupport, Support
 from pyhetint.sample.arrays import Sample
+from pyhetint.sample.strata import Cell, name_exposure
 
 Levels = tuple[int, ...]
 # An effect's name and the own treatment that its label carries.
@@ -37,7 +37,7 @@ class Entry(NamedTuple):
     subset: int
     scope: Scope
     cells: tuple[Cell, ...]
-    comparison: Comparison | str
+    comparison: CommonSupport | str
 
     @property
     def form(self) -> Form:

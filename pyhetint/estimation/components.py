@@ -1,7 +1,7 @@
 """The averages that effects are made of.
 
 A component averages something over a population. Its rule says what: a mix of the cells' mean
-outcomes, which `pieces` lists, or something observed, which `known` gives.
+outcomes, which `mixture` lists, or something observed, which `observed` gives.
 """
 
 from __future__ import annotations
@@ -19,18 +19,18 @@ from pyhetint._types import Floats
 from pyhetint.errors import SupportError
 from pyhetint.estimation.fit import FittedStratum
 from pyhetint.estimation.population import Population
-from pyhetint.nuisance.strata import Cell, Stratum
+from pyhetint.sample.strata import Cell, Stratum
 
 MAX_EXPOSURES = 20_000
 _NEGLIGIBLE = 1e-15
 
 
 class Rule:
-    def pieces(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:
-        """Each cell in the mix, with its coefficient for every kind of composition."""
+    def mixture(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:
+        """Each cell in the mix, with its coefficient for every composition."""
         return iter(())
 
-    def known(self, fitted: FittedStratum) -> Floats:
+    def observed(self, fitted: FittedStratum) -> Floats:
         """Each unit's observed part."""
         return np.zeros(len(fitted.stratum))
 
@@ -58,7 +58,7 @@ class At(Rule):
 
     cell: Cell
 
-    def pieces(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:
+    def mixture(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:
         yield self.cell, np.ones(stratum.compositions.shape[1])
 
 
@@ -72,7 +72,7 @@ class Allocated(Rule):
     z: int | None
     alphas: tuple[float, ...]
 
-    def pieces(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:
+    def mixture(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:
         subsets = range(len(stratum.compositions))
         tables = [stratum.level_table(k, partial(_binomial, self.alphas[k])) for k in subsets]
         own = self.alphas[stratum.subset] if self.z is None else self.z
@@ -89,7 +89,7 @@ class Smoothed(Rule):
     bandwidth: float
 
     def tables(self, stratum: Stratum) -> list[Floats]:
-        """Per subset, levels by kinds; a kind with no share in the window has only zeros."""
+        """Per subset, levels by compositions; one with no share in the window has only zeros."""
         levels, tables = stratum.sample.exposure_map.levels, []
         for shares, at, reachable in zip(levels, self.at, stratum.reachable, strict=True):
             kernel = 1 - ((shares - at) / self.bandwidth) ** 2
@@ -97,7 +97,7 @@ class Smoothed(Rule):
             tables.append(table / np.maximum(table.sum(axis=0), _NEGLIGIBLE))
         return tables
 
-    def pieces(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:
+    def mixture(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:
         return _product(stratum, self.z, self.tables(stratum), 1.0)
 
 
@@ -108,8 +108,8 @@ class Exposed(Rule):
     subset: int
     exposure: tuple[int, ...]
 
-    def known(self, fitted: FittedStratum) -> Floats:
-        indicator = super().known(fitted)
+    def observed(self, fitted: FittedStratum) -> Floats:
+        indicator = super().observed(fitted)
         for z in (0, 1) if fitted.stratum.subset == self.subset else ():
             indicator[fitted.stratum.span(Cell(z, self.exposure))] = 1.0
         return indicator
@@ -121,13 +121,17 @@ class Among(Rule):
 
     population: Population
 
-    def known(self, fitted: FittedStratum) -> Floats:
+    def observed(self, fitted: FittedStratum) -> Floats:
         return self.population.members[fitted.position].astype(float)
 
 
-def by_unit(stratum: Stratum, by_kind: Floats) -> Floats:
-    """Spread values from kinds to units, as an array that broadcasts over the units."""
-    return by_kind[stratum.kind] if np.count_nonzero(by_kind != by_kind[0]) else by_kind[:1]
+def by_unit(stratum: Stratum, by_composition: Floats) -> Floats:
+    """Spread values from compositions to units, as an array that broadcasts over the units."""
+    return (
+        by_composition[stratum.composition]
+        if np.count_nonzero(by_composition != by_composition[0])
+        else by_composition[:1]
+    )
 
 
 def _binomial(alpha: float, size: int) -> Floats:

@@ -7,10 +7,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pyhetint._grouping import count_distinct
 from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.errors import SupportError
 from pyhetint.nuisance.aliasing import aliasing_notes
+from pyhetint.nuisance.outcome.regression import RegressionModel
 from pyhetint.nuisance.protocols import (
     OutcomeFit,
     OutcomeModel,
@@ -18,10 +18,10 @@ from pyhetint.nuisance.protocols import (
     PropensityModel,
     Task,
 )
-from pyhetint.nuisance.regression import RegressionModel
-from pyhetint.nuisance.strata import Cell, Stratum, split_strata
-from pyhetint.nuisance.tuning import choose_design, outcome_loss, propensity_loss
+from pyhetint.nuisance.tuning import choose_matrix, outcome_loss, propensity_loss
+from pyhetint.numerics.grouping import count_distinct
 from pyhetint.sample.arrays import Sample
+from pyhetint.sample.strata import Cell, Stratum, split_strata
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Fit:
     groups
         Each cluster's error group, coded without gaps.
     outcome_task, propensity_task
-        What each model was fitted to, with the design that it used.
+        What each model was fitted to, with the matrix that it used.
     """
 
     settings: Settings
@@ -131,8 +131,8 @@ class Fit:
     def recipe(self) -> Recipe:
         sample = replace(
             self.sample,
-            outcome_designs=(self.outcome_task.design,),
-            propensity_designs=(self.propensity_task.design,),
+            outcome_matrices=(self.outcome_task.matrix,),
+            propensity_matrices=(self.propensity_task.matrix,),
         )
         return Recipe(sample, replace(self.settings, n_jobs=1, progress=False), self.groups)
 
@@ -161,7 +161,7 @@ def fit_models(sample: Sample, settings: Settings, groups: Ints | None = None) -
     task = Task(
         sample,
         strata,
-        sample.outcome_designs[0],
+        sample.outcome_matrices[0],
         settings.min_clusters,
         settings.folds,
         settings.seed,
@@ -176,8 +176,8 @@ def fit_models(sample: Sample, settings: Settings, groups: Ints | None = None) -
         notes += more
     outcomes, more = settings.outcome.fit(outcome_task)
     notes += more
-    for design in dict.fromkeys([outcome_task.design, propensity_task.design]):
-        notes += aliasing_notes(strata, design)
+    for matrix in dict.fromkeys([outcome_task.matrix, propensity_task.matrix]):
+        notes += aliasing_notes(strata, matrix)
 
     fitted, start = [], 0
     for stratum, propensity, outcome in zip(strata, propensities, outcomes, strict=True):
@@ -195,15 +195,15 @@ def fit_models(sample: Sample, settings: Settings, groups: Ints | None = None) -
 
 def _choose_terms(task: Task, settings: Settings) -> tuple[Task, Task, list[Note]]:
     sample, notes = task.sample, list[Note]()
-    outcome_task, propensity_task = task, replace(task, design=sample.propensity_designs[0])
+    outcome_task, propensity_task = task, replace(task, matrix=sample.propensity_matrices[0])
     if settings.estimator != "ipw":
         model = settings.outcome
         loss = partial(
             outcome_loss, model if isinstance(model, RegressionModel) else RegressionModel()
         )
-        outcome_task, notes = choose_design(task, sample.outcome_designs, loss, "outcome")
+        outcome_task, notes = choose_matrix(task, sample.outcome_matrices, loss, "outcome")
     if settings.propensity is not None:
-        designs = sample.propensity_designs
-        propensity_task, more = choose_design(task, designs, propensity_loss, "propensity")
+        matrices = sample.propensity_matrices
+        propensity_task, more = choose_matrix(task, matrices, propensity_loss, "propensity")
         notes += more
     return outcome_task, propensity_task, notes

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from pyhetint._grouping import count_distinct
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import PyhetintError, check_fraction
 from pyhetint.estimation.cells import axes_of, per_subset
 from pyhetint.estimation.components import Allocated, Component, Smoothed, by_unit
 from pyhetint.estimation.plan import Estimand, Exposure, Plan, Term, make_label
-from pyhetint.estimation.population import EVERYONE, Part, Population, Scope, parts_of
+from pyhetint.estimation.population import EVERYONE, Averaging, Population, Scope, averaging_of
 from pyhetint.estimation.support import Support
+from pyhetint.numerics.grouping import count_distinct
 from pyhetint.sample.levels import distinct_numbers
 
 # An allocation is skipped when this share of its weight falls on cells all but never seen...
@@ -55,27 +55,29 @@ class _Planner:
         fit = self._support.fit
         least, thin, unseen = fit.settings.min_clusters, 0.0, 0.0
         groups: dict[int, list[Any]] = {}
-        for part in parts_of(fit, component.population):
-            fitted, stratum = part.fitted, part.fitted.stratum
-            masses = stratum.kind_totals(part.target)
-            pools: dict[int, list[tuple[Ints, float]]] = {}
-            for cell, mix in component.rule.pieces(stratum):
+        for averaging in averaging_of(fit, component.population):
+            fitted, stratum = averaging.fitted, averaging.fitted.stratum
+            masses = stratum.composition_totals(averaging.target)
+            thin_cells: dict[int, list[tuple[Ints, float]]] = {}
+            for cell, mix in component.rule.mixture(stratum):
                 if cell.z not in {seen.z for seen in (min(stratum.cells), max(stratum.cells))}:
                     return f"no unit is {'treated' if cell.z else 'untreated'}{stratum.where}"
                 span = stratum.span(cell)
-                seen = fitted.group[span][part.reach[span] * mix[stratum.kind[span]] > 0]
+                seen = fitted.group[span][
+                    averaging.expected[span] * mix[stratum.composition[span]] > 0
+                ]
                 groups.setdefault(cell.z, []).append(seen)
                 mass = float(mix @ masses)
-                ruled_out = _ruled_out(part, cell, mix) if len(seen) else mass
+                ruled_out = _ruled_out(averaging, cell, mix) if len(seen) else mass
                 unseen += ruled_out
                 thin += ruled_out
                 if count_distinct(seen) < least:
-                    pools.setdefault(cell.z, []).append((seen, mass - ruled_out))
-            for pool in pools.values():
+                    thin_cells.setdefault(cell.z, []).append((seen, mass - ruled_out))
+            for of_arm in thin_cells.values():
                 # An arm's thin cells share one mean residual, whose noise few clusters cannot show.
-                mass = sum(mass for _, mass in pool)
+                mass = sum(mass for _, mass in of_arm)
                 thin += mass
-                unseen += mass * (count_distinct(np.concatenate([s for s, _ in pool])) < least)
+                unseen += mass * (count_distinct(np.concatenate([s for s, _ in of_arm])) < least)
         count = min((count_distinct(np.concatenate(arm)) for arm in groups.values()), default=0)
         if unseen > self._max_unseen:
             return (
@@ -87,12 +89,12 @@ class _Planner:
         return count, thin
 
 
-def _ruled_out(part: Part, cell: Any, mix: Floats) -> float:
+def _ruled_out(averaging: Averaging, cell: Any, mix: Floats) -> float:
     """The weight on a cell among the units that a known design never puts there."""
-    allowed = part.fitted.propensity.allows(cell) if part.fitted.propensity else None
+    allowed = averaging.fitted.propensity.allows(cell) if averaging.fitted.propensity else None
     if allowed is None:
         return 0.0
-    return float((part.target * by_unit(part.fitted.stratum, mix)) @ ~allowed)
+    return float((averaging.target * by_unit(averaging.fitted.stratum, mix)) @ ~allowed)
 
 
 def read_points(names: Sequence[str], given: object, option: str) -> list[tuple[float, ...]]:
@@ -210,6 +212,6 @@ def _within_reach(
     for fitted in support.fit.strata:
         if fitted.stratum.subset == subset:
             tables = [table for rule in rules for table in rule.tables(fitted.stratum)]
-            kinds = np.all([table.any(axis=0) for table in tables], axis=0)
-            units[fitted] = kinds[fitted.stratum.kind] & scope.covers(fitted)
+            compositions = np.all([table.any(axis=0) for table in tables], axis=0)
+            units[fitted] = compositions[fitted.stratum.composition] & scope.covers(fitted)
     return Population.of(support.fit, units, scope.treated)

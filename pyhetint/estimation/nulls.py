@@ -10,8 +10,8 @@ from pyhetint.estimation.cells import KINDS, Entry, Kind, Levels, entries
 from pyhetint.estimation.components import Form
 from pyhetint.estimation.partition import Partition
 from pyhetint.estimation.population import Scope
-from pyhetint.estimation.support import Comparison, Support
-from pyhetint.nuisance.strata import Cell
+from pyhetint.estimation.support import CommonSupport, Support
+from pyhetint.sample.strata import Cell
 
 # Some signed cells that stand for one side of an equality, given an exposure.
 _Side = Callable[[Levels], list[tuple[float, Cell]]]
@@ -130,7 +130,7 @@ def _alike(
         for other in earlier.setdefault(key(exposure), []):
             left, right = side(exposure), side(other)
             comparison = support.compare(subset, [cell for _, cell in left + right], scope)
-            if isinstance(comparison, Comparison):
+            if isinstance(comparison, CommonSupport):
                 yield comparison.form(*left), comparison.form(*right)
                 break
         earlier[key(exposure)].append(exposure)

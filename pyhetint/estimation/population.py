@@ -53,24 +53,24 @@ class Population:
         return cls(members, frozenset(fitted.stratum.subset for fitted in units), treated)
 
 
-class Part(NamedTuple):
+class Averaging(NamedTuple):
     """A population's weights on one stratum.
 
     Attributes
     ----------
     target
-        The weights t of the average, which sum to one over the parts.
-    reach
+        The weights t of the average, which sum to one over the strata.
+    expected
         What inverse-propensity weights aim at: the target's expectation given the covariates.
         The two differ only for an effect on the treated.
     """
 
     fitted: FittedStratum
     target: Floats
-    reach: Floats
+    expected: Floats
 
 
-def parts_of(fit: Fit, population: Population) -> list[Part]:
+def averaging_of(fit: Fit, population: Population) -> list[Averaging]:
     """The weights of a population on each stratum that it meets; none if it is empty."""
     weights: dict[FittedStratum, Floats] = {}
     for fitted in fit.strata:
@@ -95,14 +95,14 @@ def parts_of(fit: Fit, population: Population) -> list[Part]:
     if population.treated:
         targets = {fitted: weight * _treatment(fitted) for fitted, weight in weights.items()}
     total = sum(target.sum() for target in targets.values())
-    parts = []
+    averagings = []
     for fitted, target in targets.items() if total else ():
-        target = reach = target / total
+        target = expected = target / total
         if population.treated:
             chance = 1.0 if fitted.propensity is None else fitted.propensity.treated()
-            reach = weights[fitted] * chance / total
-        parts.append(Part(fitted, target, reach))
-    return parts
+            expected = weights[fitted] * chance / total
+        averagings.append(Averaging(fitted, target, expected))
+    return averagings
 
 
 def _treatment(fitted: FittedStratum) -> Ints:

@@ -15,12 +15,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyhetint._grouping import compress, count_distinct
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.estimation.components import At, Component, Rule, by_unit
 from pyhetint.estimation.fit import Fit
-from pyhetint.estimation.population import Part, Population, parts_of
-from pyhetint.nuisance.strata import Cell
+from pyhetint.estimation.population import Averaging, Population, averaging_of
+from pyhetint.numerics.grouping import compress, count_distinct
+from pyhetint.sample.strata import Cell
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -51,7 +51,7 @@ class Scores:
 
 
 @dataclass
-class _Pool:
+class _CellGroup:
     """Cells whose weights are normalised together: one with support, or an arm's thin ones."""
 
     coefficient: Floats
@@ -64,76 +64,78 @@ class _Pool:
 
 
 class _Scorer:
-    """One rule on one part of a population.
+    """One rule on one stratum of a population.
 
     Attributes
     ----------
-    level
+    predicted
         Each unit's predicted mix of cell means.
     weights, errors, loadings
-        w, the raw residuals and a, for every unit of the stratum; zero outside ``hull``.
+        w, the raw residuals and a, for every unit of the stratum; zero outside ``touched``.
     """
 
-    def __init__(self, fit: Fit, part: Part, rule: Rule, plain: bool) -> None:
-        self._fit, self.part, self._plain = fit, part, plain
-        fitted, stratum = part.fitted, part.fitted.stratum
+    def __init__(self, fit: Fit, averaging: Averaging, rule: Rule, plain: bool) -> None:
+        self._fit, self.averaging, self._plain = fit, averaging, plain
+        fitted, stratum = averaging.fitted, averaging.fitted.stratum
         self._fixed = plain or fitted.residuals is None
-        self.level = rule.known(fitted)
+        self.predicted = rule.observed(fitted)
         self.weights, self.errors, self.loadings = np.zeros((3, len(stratum)))
-        self.hull = slice(len(stratum), 0)
+        self.touched = slice(len(stratum), 0)
 
-        pieces = list(rule.pieces(stratum))
-        self._pools = self._weigh(pieces, single=isinstance(rule, At))
+        mixture = list(rule.mixture(stratum))
+        self._cell_groups = self._weigh(mixture, single=isinstance(rule, At))
         self.poor_overlap = isinstance(rule, At) and self._overlap_is_poor()
         arms = {cell.z for cell in stratum.cells}
-        if any(cell.z not in arms for cell, _ in pieces) or (
-            isinstance(rule, At) and not part.reach[stratum.span(rule.cell)].any()
+        if any(cell.z not in arms for cell, _ in mixture) or (
+            isinstance(rule, At) and not averaging.expected[stratum.span(rule.cell)].any()
         ):
-            self.level[:] = np.nan
+            self.predicted[:] = np.nan
             return
-        for pool in self._pools if fit.settings.normalize else ():
-            self.weights[pool.units] *= pool.mass / self.weights[pool.units].sum()
-        for cell, mix in pieces:
+        for cells in self._cell_groups if fit.settings.normalize else ():
+            self.weights[cells.units] *= cells.mass / self.weights[cells.units].sum()
+        for cell, mix in mixture:
             self._predict(cell, by_unit(stratum, mix))
-        self.loadings[self.hull] += self.weights[self.hull]
+        self.loadings[self.touched] += self.weights[self.touched]
         if self._fixed and fit.settings.normalize:
             self._centre()
 
-    def _weigh(self, pieces: list[tuple[Cell, Floats]], single: bool) -> list[_Pool]:
-        fitted, target, reach = self.part
+    def _weigh(self, mixture: list[tuple[Cell, Floats]], single: bool) -> list[_CellGroup]:
+        fitted, target, expected = self.averaging
         stratum, least = fitted.stratum, self._fit.settings.min_clusters
-        masses = stratum.kind_totals(target)
-        pools: dict[Cell | int, _Pool] = {}
-        for cell, mix in pieces:
+        masses = stratum.composition_totals(target)
+        cell_groups: dict[Cell | int, _CellGroup] = {}
+        for cell, mix in mixture:
             span = stratum.span(cell)
             weights = self.weights[span] = (
-                reach[span] * fitted.inverse[span] * mix[stratum.kind[span]]
+                expected[span] * fitted.inverse[span] * mix[stratum.composition[span]]
             )
             alone = single or count_distinct(fitted.group[span][weights > 0]) >= least
-            pool = pools.setdefault(cell if alone else cell.z, _Pool(np.zeros_like(mix)))
-            pool.coefficient += mix
-            pool.mass += float(mix @ masses)
+            cells = cell_groups.setdefault(
+                cell if alone else cell.z, _CellGroup(np.zeros_like(mix))
+            )
+            cells.coefficient += mix
+            cells.mass += float(mix @ masses)
             if weights.any():
-                pool.spans.append(span)
-        return [pool for pool in pools.values() if pool.spans and pool.mass > 0]
+                cells.spans.append(span)
+        return [cells for cells in cell_groups.values() if cells.spans and cells.mass > 0]
 
     def _overlap_is_poor(self) -> bool:
-        for pool in self._pools:
-            weights, reach = self.weights[pool.units], self.part.reach[pool.units]
-            kept = effective_size(weights) / effective_size(reach)
-            if kept < _POOR or not _POOR < weights.sum() / pool.mass < 1 / _POOR:
+        for cells in self._cell_groups:
+            weights, expected = self.weights[cells.units], self.averaging.expected[cells.units]
+            kept = effective_size(weights) / effective_size(expected)
+            if kept < _POOR or not _POOR < weights.sum() / cells.mass < 1 / _POOR:
                 return True
         return False
 
     def _predict(self, cell: Cell, mix: Floats) -> None:
-        fitted = self.part.fitted
+        fitted = self.averaging.fitted
         span = fitted.stratum.span(cell)
         prediction = fitted.outcome.predict(cell)
         self.errors[span] = fitted.stratum.outcome[span] - prediction[span]
-        self.level += np.multiply(prediction, mix, out=prediction)
+        self.predicted += np.multiply(prediction, mix, out=prediction)
         self._cover(span)
         if not self._fixed:
-            imbalance = np.multiply(self.part.target, mix, out=prediction)
+            imbalance = np.multiply(self.averaging.target, mix, out=prediction)
             imbalance[span] -= self.weights[span]
             span, loadings = fitted.outcome.loadings(cell, imbalance)
             self.loadings[span] += loadings
@@ -141,47 +143,49 @@ class _Scorer:
 
     def _cover(self, span: slice) -> None:
         if span.stop > span.start:
-            self.hull = slice(min(self.hull.start, span.start), max(self.hull.stop, span.stop))
+            self.touched = slice(
+                min(self.touched.start, span.start), max(self.touched.stop, span.stop)
+            )
 
     def _centre(self) -> None:
-        """Move each pool's mean residual into the predictions, as normalising weights does."""
-        stratum = self.part.fitted.stratum
+        """Move each cell group's mean residual into the predictions, as normalising does."""
+        stratum = self.averaging.fitted.stratum
         shifts = np.zeros(stratum.compositions.shape[1])
-        for pool in self._pools:
-            shift = self.weights[pool.units] @ self.errors[pool.units] / pool.mass
-            shifts += shift * pool.coefficient
-            self.errors[pool.units] -= shift
-        self.level += by_unit(stratum, shifts)
+        for cells in self._cell_groups:
+            shift = self.weights[cells.units] @ self.errors[cells.units] / cells.mass
+            shifts += shift * cells.coefficient
+            self.errors[cells.units] -= shift
+        self.predicted += by_unit(stratum, shifts)
 
     def influence(self, centre: float) -> Floats:
-        """Each error group's influence value. This uses up ``level``."""
-        fitted, hull = self.part.fitted, self.hull
-        by_row = np.subtract(self.level, centre, out=self.level)
-        by_row *= self.part.target
-        by_row[hull] += self.loadings[hull] * self._residuals()[hull]
+        """Each error group's influence value. This uses up ``predicted``."""
+        fitted, touched = self.averaging.fitted, self.touched
+        by_row = np.subtract(self.predicted, centre, out=self.predicted)
+        by_row *= self.averaging.target
+        by_row[touched] += self.loadings[touched] * self._residuals()[touched]
         influence: Floats = np.bincount(fitted.group, by_row, self._fit.n_groups)
         if self._fit.settings.estimator == "ipw" and not self._plain:
             influence += self._propensity_influence()
         return influence
 
     def _residuals(self) -> Floats:
-        fitted = self.part.fitted
+        fitted = self.averaging.fitted
         if not self._fixed and fitted.residuals is not None:
             return fitted.residuals
         if self._plain or not self._fit.settings.normalize:
             return self.errors
         residuals = self.errors.copy()
-        for pool in self._pools:
+        for cells in self._cell_groups:
             # In a weighted mean, a group's leverage is its share of the weight.
-            group, _ = compress(fitted.group[pool.units])
-            leverage = np.bincount(group, self.weights[pool.units])[group] / pool.mass
-            residuals[pool.units] /= np.sqrt(np.maximum(1 - leverage, 1e-12))
+            group, _ = compress(fitted.group[cells.units])
+            leverage = np.bincount(group, self.weights[cells.units])[group] / cells.mass
+            residuals[cells.units] /= np.sqrt(np.maximum(1 - leverage, 1e-12))
         return residuals
 
     def _propensity_influence(self) -> Floats | float:
-        fitted, target, reach = self.part
+        fitted, target, expected = self.averaging
         terms = self.weights * self.errors
-        by_treated = None if reach is target else terms
+        by_treated = None if expected is target else terms
         assert fitted.propensity is not None
         by_cluster = fitted.propensity.influence(-terms * ~fitted.trimmed, by_treated)
         if by_cluster is None:
@@ -195,29 +199,35 @@ def effective_size(weights: Floats) -> float:
     return float(scaled.sum() ** 2 / (scaled @ scaled))
 
 
-def with_parts(fit: Fit, components: Sequence[Component]) -> Iterator[tuple[int, Rule, list[Part]]]:
+def with_averaging(
+    fit: Fit, components: Sequence[Component]
+) -> Iterator[tuple[int, Rule, list[Averaging]]]:
     """Each component's position, rule and weights, working out every population only once."""
     positions: dict[Population, list[int]] = defaultdict(list)
     for position, component in enumerate(components):
         positions[component.population].append(position)
     for population, sharing in positions.items():
-        parts = parts_of(fit, population)
+        averagings = averaging_of(fit, population)
         for position in sharing:
-            yield position, components[position].rule, parts
+            yield position, components[position].rule, averagings
 
 
 def _value(scorers: list[_Scorer]) -> tuple[float, float]:
     """The estimate, and the part of it that is predicted."""
-    predicted = sum(float(each.part.target @ each.level) for each in scorers)
-    correction = sum(float(each.weights[each.hull] @ each.errors[each.hull]) for each in scorers)
+    predicted = sum(float(each.averaging.target @ each.predicted) for each in scorers)
+    correction = sum(
+        float(each.weights[each.touched] @ each.errors[each.touched]) for each in scorers
+    )
     return (predicted + correction if scorers else np.nan), predicted
 
 
 def estimate(fit: Fit, components: Sequence[Component]) -> Floats:
     """The components' values alone."""
     values = np.empty(len(components))
-    for position, rule, parts in with_parts(fit, components):
-        values[position], _ = _value([_Scorer(fit, part, rule, plain=True) for part in parts])
+    for position, rule, averagings in with_averaging(fit, components):
+        values[position], _ = _value(
+            [_Scorer(fit, averaging, rule, plain=True) for averaging in averagings]
+        )
     return values
 
 
@@ -227,23 +237,23 @@ def score(fit: Fit, components: Sequence[Component], plain: bool = False) -> Sco
 
     values, poor = np.empty(len(components)), np.zeros(len(components), dtype=bool)
     influence = np.zeros((len(components), fit.n_groups))
-    pieces: list[list[tuple[int, Floats]]] = [[] for _ in components]
-    for position, rule, parts in with_parts(fit, components):
-        scorers = [_Scorer(fit, part, rule, plain) for part in parts]
+    spans: list[list[tuple[int, Floats]]] = [[] for _ in components]
+    for position, rule, averagings in with_averaging(fit, components):
+        scorers = [_Scorer(fit, averaging, rule, plain) for averaging in averagings]
         values[position], predicted = _value(scorers)
         for each in scorers if np.isfinite(values[position]) else ():
             centre = predicted if fit.settings.normalize else values[position]
             influence[position] += each.influence(centre)
             poor[position] |= each.poor_overlap
-            start = each.part.fitted.start + each.hull.start
-            pieces[position].append((start, each.loadings[each.hull].copy()))
+            start = each.averaging.fitted.start + each.touched.start
+            spans[position].append((start, each.loadings[each.touched].copy()))
 
-    flat = [(0, np.empty(0)), *(piece for line in pieces for piece in line)]
+    flat = [(0, np.empty(0)), *(span for line in spans for span in line)]
     loadings = csr_array(
         (
             np.concatenate([values for _, values in flat]),
             np.concatenate([np.arange(start, start + len(values)) for start, values in flat]),
-            np.cumsum([0, *(sum(len(values) for _, values in line) for line in pieces)]),
+            np.cumsum([0, *(sum(len(values) for _, values in line) for line in spans)]),
         ),
         shape=(len(components), len(fit.unit_group)),
     )

@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhetint._grouping import count_distinct
 from pyhetint._types import Bools
 from pyhetint.estimation.components import MAX_EXPOSURES, At, Component, Form
 from pyhetint.estimation.fit import Fit, FittedStratum
-from pyhetint.estimation.population import Population, Scope, parts_of
-from pyhetint.nuisance.strata import Cell, name_cell
+from pyhetint.estimation.population import Population, Scope, averaging_of
+from pyhetint.numerics.grouping import count_distinct
+from pyhetint.sample.strata import Cell, name_cell
 
-# Per stratum: the kinds of composition that qualify, and the units that a known design allows.
+# Per stratum: the compositions that qualify, and the units that a known design allows.
 _Eligible = dict[FittedStratum, tuple[Bools, Bools | None]]
 
 
-class Comparison(NamedTuple):
+class CommonSupport(NamedTuple):
     """Cells that can be compared on one population."""
 
     population: Population
@@ -40,7 +40,7 @@ class Support:
         for fitted in fit.strata:
             self._strata.setdefault(fitted.stratum.subset, []).append(fitted)
         self._populations: dict[Hashable, Population] = {}
-        self._kinds: dict[tuple[FittedStratum, Scope], Bools] = {}
+        self._compositions: dict[tuple[FittedStratum, Scope], Bools] = {}
         self._met: dict[Population, list[FittedStratum]] = {}
         self._counts: dict[tuple[FittedStratum, Population, Cell], tuple[int, bool]] = {}
 
@@ -68,7 +68,9 @@ class Support:
         """The units of these subsets that could be in every one of the cells."""
         return self._population(self._eligible(subsets, cells, scope), scope)
 
-    def compare(self, subset: int, cells: Sequence[Cell], scope: Scope) -> Comparison | str | None:
+    def compare(
+        self, subset: int, cells: Sequence[Cell], scope: Scope
+    ) -> CommonSupport | str | None:
         """The comparison; or why it lacks support; or ``None`` if no unit could be in all cells."""
         eligible = self._eligible([subset], cells, scope)
         if not eligible:
@@ -93,16 +95,20 @@ class Support:
             return f"{treated} clusters with a treated unit, fewer than {least}"
         omitted = 0.0
         if population is not whole:
-            omitted = sum(p.target.sum() for p in parts_of(self.fit, whole) if p.fitted not in kept)
+            omitted = sum(
+                p.target.sum() for p in averaging_of(self.fit, whole) if p.fitted not in kept
+            )
         n_clusters = min(sum(counts[f][i][0] for f in kept) for i in range(len(cells)))
-        return Comparison(population, n_clusters, float(omitted))
+        return CommonSupport(population, n_clusters, float(omitted))
 
     def carries(self, component: Component) -> bool:
         """Whether a cell's mean, planned on a larger sample, has support in this one."""
         population, rule = component
         assert isinstance(rule, At)
         if population not in self._met:
-            self._met[population] = [part.fitted for part in parts_of(self.fit, population)]
+            self._met[population] = [
+                averaging.fitted for averaging in averaging_of(self.fit, population)
+            ]
         counts = [self._count(fitted, population, rule.cell)[0] for fitted in self._met[population]]
         return min(counts, default=0) >= self.fit.settings.min_clusters
 
@@ -125,28 +131,38 @@ class Support:
         eligible: _Eligible = {}
         for fitted in (each for subset in subsets for each in self._strata[subset]):
             stratum = fitted.stratum
-            if (fitted, scope) not in self._kinds:
-                self._kinds[fitted, scope] = stratum.kind_totals(scope.covers(fitted) * 1.0) > 0
-            kinds, allowed = self._kinds[fitted, scope], None
+            if (fitted, scope) not in self._compositions:
+                self._compositions[fitted, scope] = (
+                    stratum.composition_totals(scope.covers(fitted) * 1.0) > 0
+                )
+            compositions, allowed = self._compositions[fitted, scope], None
             for cell in cells:
-                kinds = kinds & stratum.possible(cell)
-            if not kinds.any():
+                compositions = compositions & stratum.possible(cell)
+            if not compositions.any():
                 continue
             masks = [fitted.propensity.allows(cell) for cell in cells if fitted.propensity]
             if limits := [mask for mask in masks if mask is not None]:
-                allowed = np.all([*limits, kinds[stratum.kind], scope.covers(fitted)], axis=0)
+                allowed = np.all(
+                    [*limits, compositions[stratum.composition], scope.covers(fitted)], axis=0
+                )
             if allowed is None or allowed.any():
-                eligible[fitted] = kinds, allowed
+                eligible[fitted] = compositions, allowed
         return eligible
 
     def _population(self, eligible: _Eligible, scope: Scope) -> Population:
         key: tuple[Hashable, ...] = (scope,)
-        for fitted, (kinds, allowed) in eligible.items():
-            key += fitted.start, kinds.tobytes(), allowed is None or np.packbits(allowed).tobytes()
+        for fitted, (compositions, allowed) in eligible.items():
+            key += (
+                fitted.start,
+                compositions.tobytes(),
+                allowed is None or np.packbits(allowed).tobytes(),
+            )
         if key not in self._populations:
             units = {
-                fitted: kinds[fitted.stratum.kind] & scope.covers(fitted) if mask is None else mask
-                for fitted, (kinds, mask) in eligible.items()
+                fitted: compositions[fitted.stratum.composition] & scope.covers(fitted)
+                if mask is None
+                else mask
+                for fitted, (compositions, mask) in eligible.items()
             }
             self._populations[key] = Population.of(self.fit, units, scope.treated)
         return self._populations[key]

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -15,51 +13,13 @@ from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.nulls import Null
 from pyhetint.estimation.plan import Estimand, Plan, Term
 from pyhetint.estimation.support import Support
-from pyhetint.inference.basis import Basis
-from pyhetint.inference.covariance import Variance, estimate_basis
+from pyhetint.inference.covariance import Scored, Variance, estimate_basis
+from pyhetint.inference.estimates import Estimates
 from pyhetint.inference.joint import JointTest, Restrictions
 from pyhetint.inference.split import fit_halves, split_test
 
 # Leaving out more than this share of an effect's weight is worth a warning.
 _MUCH_OMITTED = 0.1
-_FEW_DEGREES = 3
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """Estimated effects: each has a value, and a row of ``contrasts`` for its uncertainty."""
-
-    kind: str
-    axes: tuple[str, ...]
-    estimands: tuple[Estimand, ...]
-    values: Floats
-    contrasts: Floats
-    covariance: Floats
-    basis: Basis
-    skipped: tuple[tuple[Term, str], ...]
-    notes: tuple[Note, ...]
-
-    @cached_property
-    def labels(self) -> tuple[str, ...]:
-        return tuple(estimand.term.label for estimand in self.estimands)
-
-    @cached_property
-    def errors(self) -> Floats:
-        return np.sqrt(self.covariance.diagonal())
-
-    @cached_property
-    def degrees(self) -> Floats:
-        return self.basis.degrees(self.contrasts)
-
-    @property
-    def fragile(self) -> list[Note]:
-        """A note on the effects whose intervals are wide for want of degrees of freedom."""
-        labels = [self.labels[k] for k in np.flatnonzero(self.degrees < _FEW_DEGREES).tolist()]
-        text = (
-            f"A few clusters carry most of the weight for {listing(labels)}, which leaves under "
-            f"{_FEW_DEGREES} degrees of freedom and widens the intervals. See diagnostics()."
-        )
-        return [Note(text)] if labels else []
 
 
 class Analysis:
@@ -67,34 +27,34 @@ class Analysis:
 
     def __init__(self, fit: Fit, variance: Variance) -> None:
         self.fit, self.variance, self.support = fit, variance, Support(fit)
-        self._bases: list[Basis] = []
+        self._bases: list[Scored] = []
         self._halves: dict[int, list[Support]] = {}
 
-    def estimate(self, plan: Plan) -> Table:
+    def estimate(self, plan: Plan) -> Estimates:
         """Estimate a plan's effects. One that turns out to have no sampling error is skipped."""
         _need_effects(plan.estimands, plan.skipped)
-        basis = self._basis(c for estimand in plan.estimands for c in estimand.components())
-        known = dict(zip(basis.components, basis.scores.values.tolist(), strict=True))
+        scored = self._scored(c for estimand in plan.estimands for c in estimand.components())
+        known = dict(zip(scored.components, scored.basis.values.tolist(), strict=True))
         values, forms = zip(*(each.linearize(known) for each in plan.estimands), strict=True)
-        contrasts = basis.contrasts(forms)
-        covariance = basis.covariance_of(contrasts)
+        contrasts = scored.contrasts(forms)
 
-        varies = covariance.diagonal() > 0
+        varies = scored.basis.covariance_of(contrasts).diagonal() > 0
         estimands = [each for each, keep in zip(plan.estimands, varies, strict=True) if keep]
         reason = "it has no sampling error: the outcome or the model fixes it exactly"
         fixed = [(plan.estimands[k].term, reason) for k in np.flatnonzero(~varies)]
         _need_effects(estimands, [*fixed, *plan.skipped])
         _need_distinct_labels(estimands)
         contrasts = contrasts[varies]
-        notes = [*plan.notes, *basis.notes, *_notes(estimands, contrasts, basis)]
-        return Table(
+        notes = [*plan.notes, *scored.notes, *_notes(estimands, contrasts, scored)]
+        return Estimates(
             plan.kind,
             plan.axes,
-            tuple(estimands),
+            tuple(each.term for each in estimands),
             np.array(values)[varies],
             contrasts,
-            covariance[np.ix_(varies, varies)],
-            basis,
+            scored.basis,
+            np.array([each.n_clusters for each in estimands]),
+            np.array([max(each.omitted, 0.0) for each in estimands]),
             (*plan.skipped, *fixed),
             tuple(notes),
         )
@@ -107,16 +67,16 @@ class Analysis:
             self._halves = {seed: self._halves.get(seed) or fit_halves(self.fit, seed)}
             return split_test(self._halves[seed], self.variance, null)
         forms = [combine((1.0, left), (-1.0, right)) for left, right in null.equalities]
-        basis = self._basis(component for form in forms for component in form)
-        contrasts = basis.contrasts(forms)
-        restrictions = Restrictions(null.text, basis, contrasts, contrasts @ basis.scores.values)
+        scored = self._scored(component for form in forms for component in form)
+        basis, contrasts = scored.basis, scored.contrasts(forms)
+        restrictions = Restrictions(null.text, basis, contrasts, contrasts @ basis.values)
         return restrictions.wald() if method == "wald" else restrictions.bonferroni()
 
-    def _basis(self, components: Iterable[Component]) -> Basis:
+    def _scored(self, components: Iterable[Component]) -> Scored:
         wanted = dict.fromkeys(components)
-        for basis in self._bases:
-            if wanted.keys() <= basis.components.keys():
-                return basis
+        for scored in self._bases:
+            if wanted.keys() <= scored.components.keys():
+                return scored
         self._bases[1:] = [estimate_basis(self.fit, self.variance, list(wanted))]
         return self._bases[-1]
 
@@ -150,7 +110,7 @@ def _need_distinct_labels(estimands: Sequence[Estimand]) -> None:
         seen.add(label)
 
 
-def _notes(estimands: Sequence[Estimand], contrasts: Floats, basis: Basis) -> list[Note]:
+def _notes(estimands: Sequence[Estimand], contrasts: Floats, scored: Scored) -> list[Note]:
     notes = []
     if partial := [each for each in estimands if each.omitted > 1e-12]:
         partial.sort(key=lambda each: -each.omitted)
@@ -158,7 +118,7 @@ def _notes(estimands: Sequence[Estimand], contrasts: Floats, basis: Basis) -> li
         text = f"Cells without support were left out. Their share of the weight: {shares}."
         notes.append(Note(text, serious=partial[0].omitted > _MUCH_OMITTED))
     # An effect is at risk when such cells hold a real part of its contrast.
-    risk = np.abs(contrasts) @ basis.scores.poor_overlap
+    risk = np.abs(contrasts) @ scored.poor_overlap
     if poor := [estimands[k].term.label for k in np.flatnonzero(risk > 0.1).tolist()]:
         text = (
             f"Poor overlap for {listing(poor)}: a few units, or units unlike the rest, carry a "

@@ -1,18 +1,15 @@
-"""Estimated components with their covariance, and the degrees of freedom of any contrast."""
+"""Estimated averages with their covariance, and the degrees of freedom of any contrast."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyhetint._grouping import groups_of, stable_order
-from pyhetint._types import Floats, Ints, Note
-from pyhetint.estimation.components import Component, Form
-from pyhetint.estimation.scores import Scores
+from pyhetint._types import Floats, Ints
+from pyhetint.numerics.grouping import groups_of, stable_order
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -26,10 +23,12 @@ _BLOCK = 1 << 21
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """What contrasts are taken from. A contrast is a row with one entry per component.
+    """What contrasts are taken from. A contrast is a row with one entry per average.
 
     Attributes
     ----------
+    values, influence, loadings
+        As in the averages' scores.
     unit_group, n_groups
         Each averaged unit's error group, and how many groups have such a unit.
     links
@@ -38,27 +37,20 @@ class Basis:
         The degrees of freedom of every contrast, for an estimator that has that convention.
     """
 
-    components: dict[Component, int]
-    scores: Scores
+    values: Floats
+    influence: Floats
+    loadings: csr_array
     covariance: Floats
     unit_group: Ints
     n_groups: int
     links: csr_array | None = None
     fixed_df: float | None = None
-    notes: tuple[Note, ...] = ()
-
-    def contrasts(self, forms: Sequence[Form]) -> Floats:
-        rows = np.zeros((len(forms), len(self.components)))
-        for row, form in zip(rows, forms, strict=True):
-            for component, coefficient in form.items():
-                row[self.components[component]] = coefficient
-        return rows
 
     def covariance_of(self, contrasts: Floats) -> Floats:
         """The covariance, with exact zeros for a contrast that has no sampling error."""
         covariance = contrasts @ self.covariance @ contrasts.T
         floor = _CANCELLED * np.sqrt(np.abs(self.covariance.diagonal()))
-        floor = np.abs(contrasts) @ (floor + _ROUNDING * np.abs(self.scores.values))
+        floor = np.abs(contrasts) @ (floor + _ROUNDING * np.abs(self.values))
         varies = covariance.diagonal() > floor**2
         return (covariance + covariance.T) / 2 * np.outer(varies, varies)
 
@@ -73,10 +65,10 @@ class Basis:
             return np.full(len(contrasts), self.fixed_df)
         degrees = np.full(len(contrasts), self.n_groups - 1.0)
         # A sparse product sets up a slot for every unit, so a batch holds about that many entries.
-        entries = ((contrasts != 0) @ np.diff(self.scores.loadings.indptr)).cumsum()
+        entries = ((contrasts != 0) @ np.diff(self.loadings.indptr)).cumsum()
         batch = entries // max(_BLOCK, len(self.unit_group))
         for first, last in pairwise([*np.flatnonzero(np.diff(batch, prepend=-1)), len(batch)]):
-            loadings = csr_array(contrasts[first:last]) @ self.scores.loadings
+            loadings = csr_array(contrasts[first:last]) @ self.loadings
             group, squares, ends = (
                 self.unit_group[loadings.indices],
                 loadings.data**2,
@@ -95,7 +87,7 @@ class Basis:
         The covariance estimate is taken for a Wishart matrix with the same total variance, as
         in Pustejovsky and Tipton's test. For one contrast this equals `degrees`.
         """
-        loadings = self.scores.loadings
+        loadings = self.loadings
         working = contrasts @ (loadings @ loadings.T).toarray() @ contrasts.T
         scale = np.sqrt(np.maximum(working.diagonal(), 1e-300))
         values, vectors = np.linalg.eigh(working / np.outer(scale, scale))
@@ -122,7 +114,7 @@ class Basis:
 
     @property
     def _length(self) -> int:
-        return self.scores.influence.shape[1]
+        return self.influence.shape[1]
 
     def _linked(self, by_group: Floats) -> float:
         return 0.0 if self.links is None else float(by_group @ (self.links @ by_group))

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyhetint._types import Floats, Note
+from pyhetint._types import Bools, Floats, Note
 from pyhetint.errors import PyhetintError, check_choice, check_count
-from pyhetint.estimation.components import Component
+from pyhetint.estimation.components import Component, Form
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.scores import score
 from pyhetint.inference.basis import Basis
 from pyhetint.inference.bootstrap import bootstrap_covariance
-from pyhetint.inference.bound import Matching, bound_covariance
+from pyhetint.inference.efficiency_bound import Matching, bound_covariance
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -76,7 +76,24 @@ class Variance:
         }[self.cov_type]
 
 
-def estimate_basis(fit: Fit, variance: Variance, components: Sequence[Component]) -> Basis:
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """One fit's components, each with its position in a basis."""
+
+    components: dict[Component, int]
+    basis: Basis
+    poor_overlap: Bools
+    notes: tuple[Note, ...]
+
+    def contrasts(self, forms: Sequence[Form]) -> Floats:
+        rows = np.zeros((len(forms), len(self.components)))
+        for row, form in zip(rows, forms, strict=True):
+            for component, coefficient in form.items():
+                row[self.components[component]] = coefficient
+        return rows
+
+
+def estimate_basis(fit: Fit, variance: Variance, components: Sequence[Component]) -> Scored:
     """Score the components and estimate their covariance."""
     cov_type, links, n_groups = variance.cov_type, _links(fit), fit.n_averaged_groups
     if links is not None and cov_type not in ("cluster", "score"):
@@ -99,7 +116,17 @@ def estimate_basis(fit: Fit, variance: Variance, components: Sequence[Component]
     if fixed_df and cov_type == "cluster":
         covariance *= n_groups / fixed_df
     index = {component: position for position, component in enumerate(components)}
-    return Basis(index, scores, covariance, fit.unit_group, n_groups, links, fixed_df, tuple(notes))
+    basis = Basis(
+        scores.values,
+        scores.influence,
+        scores.loadings,
+        covariance,
+        fit.unit_group,
+        n_groups,
+        links,
+        fixed_df,
+    )
+    return Scored(index, basis, scores.poor_overlap, tuple(notes))
 
 
 def _links(fit: Fit) -> csr_array | None:

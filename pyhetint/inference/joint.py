@@ -137,7 +137,7 @@ class Restrictions:
         varies = covariance.diagonal() > 0
         basis = self.basis
         scale = np.abs(self.contrasts) @ (
-            np.sqrt(np.abs(basis.covariance.diagonal())) + 1e-6 * np.abs(basis.scores.values)
+            np.sqrt(np.abs(basis.covariance.diagonal())) + 1e-6 * np.abs(basis.values)
         )
         if (np.abs(self.gaps) > 1e-6 * scale)[~varies].any():
             raise SupportError("A restriction has no sampling error, and fails exactly.")

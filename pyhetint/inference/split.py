@@ -9,7 +9,6 @@ import numpy as np
 from pyhetint.errors import SupportError
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.nulls import Null
-from pyhetint.estimation.scores import Scores
 from pyhetint.estimation.support import Support
 from pyhetint.inference.basis import Basis
 from pyhetint.inference.covariance import Variance, estimate_basis
@@ -36,13 +35,14 @@ def split_test(halves: list[Support], variance: Variance, null: Null) -> JointTe
     bases, contrasts = [], []
     for half, sign, forms in zip(halves, (1, -1), zip(*equalities, strict=True), strict=True):
         components = list(dict.fromkeys(component for form in forms for component in form))
-        bases.append(estimate_basis(half.fit, variance, components))
-        contrasts.append(sign * bases[-1].contrasts(forms))
+        scored = estimate_basis(half.fit, variance, components)
+        bases.append(scored.basis)
+        contrasts.append(sign * scored.contrasts(forms))
     basis, joined = _side_by_side(*bases), np.hstack(contrasts)
     text = null.text
     if lost := len(null.equalities) - len(equalities):
         text += f" ({lost} of {len(null.equalities)} restrictions lack support in a half)"
-    test = Restrictions(text, basis, joined, joined @ basis.scores.values).wald()
+    test = Restrictions(text, basis, joined, joined @ basis.values).wald()
     return replace(test, method="split")
 
 
@@ -50,18 +50,12 @@ def _side_by_side(first: Basis, second: Basis) -> Basis:
     """Two independent bases as one, whose contrasts are the two halves' end to end."""
     from scipy import linalg, sparse
 
-    one, two = first.scores, second.scores
-    scores = Scores(
-        np.concatenate([one.values, two.values]),
-        linalg.block_diag(one.influence, two.influence),
-        sparse.csr_array(sparse.block_diag([one.loadings, two.loadings])),
-        np.concatenate([one.poor_overlap, two.poor_overlap]),
-    )
     return Basis(
-        {},
-        scores,
+        np.concatenate([first.values, second.values]),
+        linalg.block_diag(first.influence, second.influence),
+        sparse.csr_array(sparse.block_diag([first.loadings, second.loadings])),
         linalg.block_diag(first.covariance, second.covariance),
-        np.concatenate([first.unit_group, second.unit_group + one.influence.shape[1]]),
+        np.concatenate([first.unit_group, second.unit_group + first.influence.shape[1]]),
         first.n_groups + second.n_groups,
         fixed_df=first.fixed_df,
     )

@@ -8,9 +8,9 @@ import numpy as np
 
 from pyhetint._types import Floats, Note
 from pyhetint.errors import listing
-from pyhetint.nuisance.strata import Stratum
-from pyhetint.nuisance.terms import inverse_root
-from pyhetint.sample.arrays import Design
+from pyhetint.numerics.standardize import inverse_root
+from pyhetint.sample.arrays import ModelMatrix
+from pyhetint.sample.strata import Stratum
 
 # A term this many standard deviations from zero can lose its own part to rounding...
 _FAR = 30
@@ -20,23 +20,23 @@ _OWN_PART = 1e-13
 _SPARE = 5
 
 
-def aliasing_notes(strata: Sequence[Stratum], design: Design) -> list[Note]:
+def aliasing_notes(strata: Sequence[Stratum], matrix: ModelMatrix) -> list[Note]:
     notes = []
-    used = {term for stratum in strata for term in stratum.kept(design).tolist()}
+    used = {term for stratum in strata for term in stratum.kept(matrix).tolist()}
     # Indicators of absent neighbours are constant wherever no neighbour is absent.
-    lost = [k for k, name in enumerate(design.names) if not (k in used or name.startswith("no "))]
-    blurred = [term for term in lost if _has_own_part(max(strata, key=len), design, term)]
-    if exact := [design.names[term] for term in lost if term not in blurred]:
+    lost = [k for k, name in enumerate(matrix.names) if not (k in used or name.startswith("no "))]
+    blurred = [term for term in lost if _has_own_part(max(strata, key=len), matrix, term)]
+    if exact := [matrix.names[term] for term in lost if term not in blurred]:
         text = f"Left out as constant, or as combinations of other terms: {listing(exact)}."
         notes.append(Note(text))
     if blurred:
         text = (
             f"Left out as too close to a combination of other terms, though not exactly one: "
-            f"{listing(design.names[term] for term in blurred)}. Centre a variable before taking "
+            f"{listing(matrix.names[term] for term in blurred)}. Centre a variable before taking "
             "its powers, or use sieve()."
         )
         notes.append(Note(text, serious=True))
-    if leaks := dict.fromkeys(name for stratum in strata for name in _leaks(stratum, design)):
+    if leaks := dict.fromkeys(name for stratum in strata for name in _leaks(stratum, matrix)):
         text = (
             "The covariates fix own treatment, the exposure or a sum of them, through "
             f"{listing(leaks)}, so the effects are not identified. Remove columns made from the "
@@ -46,21 +46,21 @@ def aliasing_notes(strata: Sequence[Stratum], design: Design) -> list[Note]:
     return notes
 
 
-def _has_own_part(stratum: Stratum, design: Design, term: int) -> bool:
-    values = design.values[term, stratum.rows]
+def _has_own_part(stratum: Stratum, matrix: ModelMatrix, term: int) -> bool:
+    values = matrix.values[term, stratum.rows]
     size = abs(values.mean())
     if size <= _FAR * values.std():
         return False
-    terms, left = stratum.terms(design).T, values - values.mean()
+    terms, left = stratum.terms(matrix).T, values - values.mean()
     left -= terms @ np.linalg.lstsq(terms, left, rcond=None)[0]
     return bool(left.std() > _OWN_PART * size)
 
 
-def _leaks(stratum: Stratum, design: Design) -> list[str]:
+def _leaks(stratum: Stratum, matrix: ModelMatrix) -> list[str]:
     """The terms that become aliased once own treatment and exposure stand before them."""
-    kept = stratum.kept(design)
-    kept = kept[kept < len(design.names)]
-    terms, cells = stratum.terms(design)[: len(kept)], stratum.cells
+    kept = stratum.kept(matrix)
+    kept = kept[kept < len(matrix.names)]
+    terms, cells = stratum.terms(matrix)[: len(kept)], stratum.cells
     sizes = np.array([span.stop - span.start for span in cells.values()])
     axes: Floats = np.array([[cell.z, *stratum.exposure_values(cell)] for cell in cells]).T
     if len(stratum) < len(terms) + len(axes) + _SPARE:
@@ -70,4 +70,4 @@ def _leaks(stratum: Stratum, design: Design) -> list[str]:
     cross = np.add.reduceat(terms, sizes.cumsum() - sizes, axis=1) @ axes.T
     gram = np.block([[axes * sizes @ axes.T, cross.T], [cross, terms @ terms.T]])
     free = set((inverse_root(gram)[0] - len(axes)).tolist())
-    return [design.names[term] for place, term in enumerate(kept) if place not in free]
+    return [matrix.names[term] for place, term in enumerate(kept) if place not in free]

@@ -5,15 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 from pyhetint.errors import PyhetintError, check_choice
-from pyhetint.nuisance.designs import KnownDesign
-from pyhetint.nuisance.independent import LogitModel
-from pyhetint.nuisance.kernel import KernelModel
-from pyhetint.nuisance.learners import ClassifierModel, RegressorModel
-from pyhetint.nuisance.mixed import MixedModel
-from pyhetint.nuisance.multinomial import MultinomialModel
-from pyhetint.nuisance.nearest import MatchingModel
+from pyhetint.nuisance.experiments.designs import KnownDesign
+from pyhetint.nuisance.outcome.matching import MatchingModel
+from pyhetint.nuisance.outcome.regression import RegressionModel
+from pyhetint.nuisance.outcome.regressor import RegressorModel
+from pyhetint.nuisance.propensity.classifier import ClassifierModel
+from pyhetint.nuisance.propensity.independent import LogitModel
+from pyhetint.nuisance.propensity.kernel import KernelModel
+from pyhetint.nuisance.propensity.mixed import MixedModel
+from pyhetint.nuisance.propensity.multinomial import MultinomialModel
 from pyhetint.nuisance.protocols import OutcomeModel, PropensityModel
-from pyhetint.nuisance.regression import RegressionModel
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.source import Source
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pyhetint._types import Floats, Ints, Note
 from pyhetint._warnings import record_warnings
 from pyhetint.errors import DataError, PyhetintError, check_count, import_extra
 from pyhetint.nuisance.protocols import Task
-from pyhetint.nuisance.strata import Stratum
+from pyhetint.sample.strata import Stratum
 
 
 def assign_folds(origin: Ints, folds: int, generator: np.random.Generator) -> Ints:
@@ -40,7 +40,7 @@ def task_folds(task: Task) -> Ints:
 def features_of(stratum: Stratum, task: Task) -> tuple[Floats, Ints]:
     """Units by terms, and an order of the units that does not depend on the caller's rows."""
     # Standardising leaves rounding errors that do depend on that order.
-    terms = np.round(stratum.terms(task.design), 10)
+    terms = np.round(stratum.terms(task.matrix), 10)
     weights = [] if stratum.weights is None else [np.round(stratum.weights, 10)]
     origin = stratum.sample.origin[stratum.rows]
     return terms.T, np.lexsort([*weights, stratum.outcome, *terms, stratum.cell, origin])
@@ -193,3 +193,19 @@ def _weight_keyword(model: Any) -> str | None:
     if hasattr(model, "param_grid") or hasattr(model, "param_distributions"):
         return _weight_keyword(model.estimator)
     return "sample_weight" if has_fit_parameter(model, "sample_weight") else None
+
+
+class Job(NamedTuple):
+    """Train on one stratum's units ``train``, to predict its units ``test``."""
+
+    learner: Learner
+    key: tuple[int, ...]
+    terms: Floats
+    target: Any
+    weights: Floats | None
+    train: Ints
+    test: Ints
+
+    def fit(self, features: Floats) -> Any:
+        weights = None if self.weights is None else self.weights[self.train]
+        return self.learner.fit(features, self.target[self.train], weights, self.key)

@@ -12,8 +12,8 @@ from typing import Protocol
 import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints, Note
-from pyhetint.nuisance.strata import Cell, Stratum
-from pyhetint.sample.arrays import Design, Sample
+from pyhetint.sample.arrays import ModelMatrix, Sample
+from pyhetint.sample.strata import Cell, Stratum
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class Task:
 
     Attributes
     ----------
-    design
+    matrix
         This model's terms.
     min_clusters
         A cell with fewer clusters is *thin*: no effect rests on it alone.
@@ -32,7 +32,7 @@ class Task:
 
     sample: Sample
     strata: tuple[Stratum, ...]
-    design: Design
+    matrix: ModelMatrix
     min_clusters: int = 5
     folds: int = 5
     seed: int = 0

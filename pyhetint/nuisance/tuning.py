@@ -8,24 +8,25 @@ from dataclasses import replace
 import numpy as np
 
 from pyhetint._types import Floats, Note
-from pyhetint.nuisance.leverage import correct
-from pyhetint.nuisance.logit import expit, fit_unit_logits
+from pyhetint.nuisance.outcome.regression import RegressionModel
+from pyhetint.nuisance.propensity.unit_logits import fit_unit_logits
 from pyhetint.nuisance.protocols import Task
-from pyhetint.nuisance.regression import RegressionModel
-from pyhetint.nuisance.terms import inverse_root
-from pyhetint.sample.arrays import Design
+from pyhetint.numerics.leverage import correct
+from pyhetint.numerics.logit import expit
+from pyhetint.numerics.standardize import inverse_root
+from pyhetint.sample.arrays import ModelMatrix
 
 
-def choose_design(
-    task: Task, candidates: tuple[Design, ...], loss: Callable[[Task], float], model: str
+def choose_matrix(
+    task: Task, candidates: tuple[ModelMatrix, ...], loss: Callable[[Task], float], model: str
 ) -> tuple[Task, list[Note]]:
     """The task with the candidate of least loss; a tie goes to the lower degree."""
     best = candidates[0]
     if len(candidates) > 1:
-        losses = np.array([loss(replace(task, design=design)) for design in candidates])
+        losses = np.array([loss(replace(task, matrix=matrix)) for matrix in candidates])
         best = candidates[int(np.argmax(losses <= losses.min() * (1 + 1e-9)))]
     text = f"Cross-validation by cluster chose a sieve of degree {best.degree} for the {model}."
-    return replace(task, design=best), [] if best.degree is None else [Note(text)]
+    return replace(task, matrix=best), [] if best.degree is None else [Note(text)]
 
 
 def outcome_loss(model: RegressionModel, task: Task) -> float:
@@ -47,10 +48,10 @@ def propensity_loss(task: Task) -> float:
         root = np.sqrt(variance if logit.weights is None else variance * logit.weights)
         scaled = logit.terms * root
         kept, inverse = inverse_root(scaled @ scaled.T)
-        working = root * (logit.treatment - fitted) / variance
+        working = root * (logit.response - fitted) / variance
         left_out, _ = correct(inverse @ scaled[kept], working, task.sample.origin[logit.rows], 1.0)
         index = logit.coefficients @ logit.terms - (left_out - working) / root
-        total -= _total(np.log(expit(index * (2 * logit.treatment - 1))), logit.weights)
+        total -= _total(np.log(expit(index * (2 * logit.response - 1))), logit.weights)
     return total
 
 

@@ -12,7 +12,6 @@ import pandas as pd
 from pyhetint.errors import PyhetintError, check_count, check_fraction, listing, nearest, plural
 from pyhetint.report import drawing, frames, wording
 from pyhetint.report.document import Document, Grid, Paragraph
-from pyhetint.report.results import Reported
 from pyhetint.report.study import View
 
 # Facts that get a row only if some fit departs from them.
@@ -42,42 +41,14 @@ class Comparison(Document):
         return {name: order.merge(rows, on="term") for name, rows in found.items()}
 
 
-def compare(
-    results: Iterable[Reported] | Mapping[str, Reported],
-    names: Sequence[str] | None = None,
-    *,
-    terms: Sequence[str] | Mapping[str, str] | None = None,
-    digits: int = 3,
-    stars: Sequence[float] = (0.1, 0.05, 0.01),
-    title: str | None = None,
+def set_side_by_side(
+    views: dict[str, View],
+    terms: Sequence[str] | Mapping[str, str] | None,
+    digits: int,
+    stars: Sequence[float],
+    title: str | None,
 ) -> Comparison:
-    """Set fits side by side: estimates over their standard errors, with stars.
-
-    Parameters
-    ----------
-    results
-        Fitted results or any other `Effects`, as a list or as a dict by column name.
-    names
-        The columns' names; by default they are numbered.
-    terms
-        The labels to show, in order; by default all that some fit has. A dict also gives the
-        name to print for each.
-    digits
-        Decimals. A column gets more if its standard errors would round to zero.
-    stars
-        The p-values below which an estimate gets one, two and three stars; empty for none.
-
-    Examples
-    --------
-    >>> import pyhetint as phi
-    >>> df = phi.simulate.households(500, seed=1).data
-    >>> fits = [f("y ~ z | exposure(cluster) + x", df).fit() for f in (phi.ols, phi.aipw)]
-    >>> phi.compare(fits, terms=["ADE(0)"]).tidy()[["model", "term"]]
-      model    term
-    0   (1)  ADE(0)
-    1   (2)  ADE(0)
-    """
-    views = _read_views(results, names)
+    """One column per view. The other arguments are those of `compare`."""
     check_count("digits", digits, 0)
     if not pd.api.types.is_list_like(stars):
         raise PyhetintError("stars must list p-values, such as (0.1, 0.05, 0.01), or be empty.")
@@ -99,32 +70,15 @@ def compare(
     return Comparison(str(title or ""), [grid, [*map(Paragraph, texts)]], views, printed)
 
 
-def _read_views(results: Any, names: Sequence[str] | None) -> dict[str, View]:
-    if isinstance(results, Mapping):
-        results, names = results.values(), list(results) if names is None else names
-    results = list(results) if isinstance(results, Iterable) else [results]
-    if not results or not all(isinstance(each, Reported) for each in results):
-        raise PyhetintError(
-            "compare() takes a list of fitted results, such as [phi.ols(...).fit(), "
-            "phi.aipw(...).fit()]."
-        )
-    if not isinstance(names, Iterable | None):
-        raise PyhetintError("compare() takes its fits in one list: compare([first, second]).")
-    heads = [f"({k + 1})" for k in range(len(results))] if names is None else [*map(str, names)]
-    if isinstance(names, str) or not len(set(heads)) == len(heads) == len(results):
-        raise PyhetintError(f"names must be a list of {len(results)} different names.")
-    return {head: each._view for head, each in zip(heads, results, strict=True)}
-
-
 def _read_terms(views: dict[str, View], given: Iterable[str] | None) -> list[str]:
-    estimated = [label for view in views.values() for label in view.table.labels]
+    estimated = [label for view in views.values() for label in view.estimates.labels]
     if given is None:
         # A label that only a later fit has goes after the last one of its kind.
         blocks: dict[str, dict[str, None]] = {}
         for label in estimated:
             blocks.setdefault(label.partition("(")[0], {})[label] = None
         return [label for block in blocks.values() for label in block]
-    skipped = [term.label for view in views.values() for term, _ in view.table.skipped]
+    skipped = [term.label for view in views.values() for term, _ in view.estimates.skipped]
     terms = [given] if isinstance(given, str) else list(dict.fromkeys(map(str, given)))
     for term in terms or [""]:
         if term not in estimated and term not in skipped:
@@ -171,9 +125,9 @@ def _notes(views: dict[str, View], terms: list[str]) -> list[str]:
     meanings: dict[str, set[Any]] = {term: set() for term in terms}
     for name, view in views.items():
         exposure = wording.describe_exposure(view)
-        for term in (each.term for each in view.table.estimands if each.term.label in meanings):
+        for term in (each for each in view.estimates.terms if each.label in meanings):
             meanings[term.label].add((term.exposure and exposure, term.baseline))
-        if skipped := [term.label for term, _ in view.table.skipped if term.label in meanings]:
+        if skipped := [term.label for term, _ in view.estimates.skipped if term.label in meanings]:
             notes.append(f"{name}: blank for lack of support: {listing(skipped, 3)}.")
         if serious := sum(note.serious for note in view.notes):
             notes.append(f"{name}: its summary has {plural(serious, 'warning')}.")

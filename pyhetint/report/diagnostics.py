@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyhetint._grouping import count_distinct
 from pyhetint._types import Floats, Ints
 from pyhetint.errors import check_count
 from pyhetint.estimation.cells import values_of
-from pyhetint.estimation.population import EVERYONE, parts_of
+from pyhetint.estimation.population import EVERYONE, averaging_of
 from pyhetint.estimation.scores import effective_size
-from pyhetint.nuisance.strata import Cell, name_cell
+from pyhetint.numerics.grouping import count_distinct
 from pyhetint.report import frames
 from pyhetint.report.document import Document, Grid, Paragraph
 from pyhetint.report.study import View
 from pyhetint.sample.labels import spell
+from pyhetint.sample.strata import Cell, name_cell
 
 _SHOWN = 12
 
@@ -51,7 +51,7 @@ class CellWeights(NamedTuple):
 def cell_weights(view: View) -> Iterator[CellWeights]:
     support = view.study.analysis.support
     fit, sample = support.fit, support.fit.sample
-    weigh = lru_cache(maxsize=4)(partial(parts_of, fit))
+    weigh = lru_cache(maxsize=4)(partial(averaging_of, fit))
     for subset in support.subsets:
         own = [fitted.stratum for fitted in fit.strata if fitted.stratum.subset == subset]
         for cell in sorted({cell for stratum in own for cell in stratum.cells}):
@@ -134,8 +134,8 @@ def _describe(found: CellWeights) -> dict[str, float]:
 
 
 def _balance(view: View, found: CellWeights) -> Iterator[dict[str, Any]]:
-    design = view.study.analysis.fit.propensity_task.design
-    for name, line in zip(design.names, design.values, strict=True):
+    matrix = view.study.analysis.fit.propensity_task.matrix
+    for name, line in zip(matrix.names, matrix.values, strict=True):
         centre = np.average(line[found.population], weights=found.target)
         spread = np.sqrt(np.average((line[found.population] - centre) ** 2, weights=found.target))
         if spread > 1e-12 * abs(centre):
@@ -147,13 +147,13 @@ def _balance(view: View, found: CellWeights) -> Iterator[dict[str, Any]]:
 def _influential(view: View, count: int) -> pd.DataFrame:
     influence = frames.influence(view)
     values = influence.to_numpy()
-    scaled = np.abs(values) / view.table.errors
+    scaled = np.abs(values) / view.estimates.errors
     rows = np.argsort(-scaled.max(axis=1), kind="stable")[:count]
     terms = scaled[rows].argmax(axis=1)
     columns = {"cluster": influence.index[rows], "term": influence.columns[terms]}
     moved = values[rows, terms]
     return pd.DataFrame(
-        {**columns, "influence": moved, "in_std_errors": moved / view.table.errors[terms]}
+        {**columns, "influence": moved, "in_std_errors": moved / view.estimates.errors[terms]}
     )
 
 

@@ -4,35 +4,34 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pyhetint.estimation.plan import Exposure
-from pyhetint.inference.intervals import margins, two_sided
+from pyhetint.inference.intervals import margins
 from pyhetint.report.study import View
 
 
 def tidy(view: View, alpha: float, joint: bool = False) -> pd.DataFrame:
     """One row per effect."""
-    table = view.table
-    terms = [estimand.term for estimand in table.estimands]
-    statistic = table.values / table.errors
-    margin = margins(alpha, table.covariance, table.degrees, joint)
+    estimates = view.estimates
+    terms = list(estimates.terms)
+    statistic = estimates.values / estimates.errors
+    margin = margins(alpha, estimates.covariance, estimates.degrees, joint)
     columns: dict[str, Any] = {
-        "term": list(table.labels),
+        "term": list(estimates.labels),
         "effect": [term.effect for term in terms],
         "subset": [term.subset for term in terms],
         "z": pd.array([term.z for term in terms], dtype="Int64"),
         "exposure": [exposure_entry(term.exposure) for term in terms],
         "baseline": [exposure_entry(term.baseline) for term in terms],
-        "estimate": table.values,
-        "std_error": table.errors,
+        "estimate": estimates.values,
+        "std_error": estimates.errors,
         "statistic": statistic,
-        "df": table.degrees,
-        "p_value": two_sided(statistic, table.degrees),
-        "conf_low": table.values - margin,
-        "conf_high": table.values + margin,
-        "n_clusters": np.array([estimand.n_clusters for estimand in table.estimands]),
+        "df": estimates.degrees,
+        "p_value": estimates.pvalues,
+        "conf_low": estimates.values - margin,
+        "conf_high": estimates.values + margin,
+        "n_clusters": estimates.n_clusters,
     }
     if view.selection.by_name is not None:
         columns["group"] = [term.group for term in terms]
@@ -57,8 +56,8 @@ def glance(view: View) -> pd.DataFrame:
         "n_clusters": study.n_clusters,
         "n_groups": fit.n_averaged_groups,
         "n_dropped": sum(study.source.dropped.values()),
-        "n_effects": len(view.table.labels),
-        "n_skipped": len(view.table.skipped),
+        "n_effects": len(view.estimates.labels),
+        "n_skipped": len(view.estimates.skipped),
         "propensity_model": settings.propensity.description if settings.propensity else "none",
         "outcome_model": settings.outcome.description,
         "average": settings.average,
@@ -70,14 +69,13 @@ def glance(view: View) -> pd.DataFrame:
 
 
 def skipped(view: View) -> pd.DataFrame:
-    rows = [(term.label, reason) for term, reason in view.table.skipped]
+    rows = [(term.label, reason) for term, reason in view.estimates.skipped]
     return pd.DataFrame(rows, columns=["term", "reason"])
 
 
 def influence(view: View) -> pd.DataFrame:
     """Error groups by effects."""
-    study, table = view.study, view.table
+    study, estimates = view.study, view.estimates
     ids = study.source.cluster_ids if study.groups is None else study.groups.ids
     index = pd.Index(ids, name=study.groups.name if study.groups else study.source.cluster_name)
-    values = table.basis.scores.influence.T @ table.contrasts.T
-    return pd.DataFrame(values, index, list(table.labels))
+    return pd.DataFrame(estimates.influence.T, index, list(estimates.labels))

@@ -30,7 +30,7 @@ def plot(
             raise PyhetintError(f'kind="{kind}" describes the cells, so it takes no effect=.')
         return _OF_FIT[kind](view, ax, subset)
     rows = frames.tidy(view, alpha, joint)
-    terms = [estimand.term for estimand in view.table.estimands]
+    terms = list(view.estimates.terms)
     rows["entry"] = terms
     rows["kind"] = [make_label(term.effect, term.z, ()) for term in terms]
     groups = [f", {view.selection.by_name} = {t.group}" * (t.group is not None) for t in terms]
@@ -63,7 +63,11 @@ def _chosen(rows: pd.DataFrame, option: str, given: Any, *also: str) -> pd.Serie
 def _effects(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
     exposures = [term.exposure for term in rows["entry"]]
     zero = not (rows["effect"] == "mean").all()
-    if view.table.kind == "allocation" or None in exposures or (rows["effect"] == "contrast").any():
+    if (
+        view.estimates.kind == "allocation"
+        or None in exposures
+        or (rows["effect"] == "contrast").any()
+    ):
         ax = drawing.forest(ax, {"": rows}, {term: term for term in rows["term"]}, label, zero)
         ax.set_ylabel(plain(f"Effect{wording.describe_alphas(view).replace(' as', ' alphas as')}"))
         return ax
@@ -77,14 +81,16 @@ def _effects(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
     elif baselines:
         against = wording.spell_exposure(view, baselines.pop())
         ax.get_legend().set_title(f"Baseline: {against}")
-    axes = f" to ({', '.join(view.table.axes)})" if len(view.table.axes) > 1 else ""
+    axes = f" to ({', '.join(view.estimates.axes)})" if len(view.estimates.axes) > 1 else ""
     measure = wording.describe_exposure(view).split(",")[0]
     ax.set(xlabel=_fill(f"Exposure{axes}: {measure}{_edge(view)}", 80), ylabel=_fill(label, 50))
     return ax
 
 
 def _edge(view: View) -> str:
-    binned = view.study.analysis.fit.sample.exposure_map.binned and view.table.kind != "smoothed"
+    binned = (
+        view.study.analysis.fit.sample.exposure_map.binned and view.estimates.kind != "smoothed"
+    )
     return " (each bin's lower edge)" * binned
 
 
@@ -100,7 +106,7 @@ def _heatmap(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
     """The first kind of effect among the rows; the title says which that is."""
     rows = rows[rows["series"] == rows["series"].iloc[0]]
     first = rows["entry"].iloc[0]
-    if len(first.exposure or ()) != 2 or view.table.kind == "allocation":
+    if len(first.exposure or ()) != 2 or view.estimates.kind == "allocation":
         raise PyhetintError('A heat map needs exposure to two subsets. Use kind="effects".')
     exposures = np.array([term.exposure for term in rows["entry"]])
     (down, row), (across, column) = (np.unique(line, return_inverse=True) for line in exposures.T)
@@ -121,7 +127,7 @@ def _heatmap(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
         ax.text(x, y, text, ha="center", va="center", color="0.4", fontsize=9)
     ax.set_yticks(range(len(down)), [f"{value:.3g}" for value in down])
     ax.set_xticks(range(len(across)), [f"{value:.3g}" for value in across])
-    ylabel, xlabel = (_fill(f"Exposure to {axis}{_edge(view)}", 50) for axis in view.table.axes)
+    ylabel, xlabel = (_fill(f"Exposure to {axis}{_edge(view)}", 50) for axis in view.estimates.axes)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     _title(view, ax, rows)
     return ax
@@ -129,7 +135,7 @@ def _heatmap(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
 
 def _has_curves(view: View, rows: pd.DataFrame) -> bool:
     points = {term.exposure for term in rows["entry"]}
-    return view.table.kind == "allocation" and all(len(point) == 1 for point in points)
+    return view.estimates.kind == "allocation" and all(len(point) == 1 for point in points)
 
 
 def _allocation(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:

@@ -15,7 +15,8 @@ from pyhetint.estimation import nulls
 from pyhetint.estimation.cells import KINDS, Levels, read_exposure
 from pyhetint.estimation.partition import read_partition
 from pyhetint.estimation.population import EVERYONE, Scope
-from pyhetint.inference.analysis import Analysis, Table
+from pyhetint.inference.analysis import Analysis
+from pyhetint.inference.estimates import Estimates
 from pyhetint.inference.joint import JointTest
 from pyhetint.sample.error_groups import ErrorGroups
 from pyhetint.sample.source import Source
@@ -116,13 +117,18 @@ class View:
     """A table of effects in its context. ``main`` marks the ADEs and ASEs that ``fit()`` gave."""
 
     study: Study
-    table: Table
+    estimates: Estimates
     selection: Selection
     main: bool
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        return (*self.study.notes, *self.selection.notes, *self.table.notes, *self.table.fragile)
+        return (
+            *self.study.notes,
+            *self.selection.notes,
+            *self.estimates.notes,
+            *self.estimates.fragile,
+        )
 
     def standard_tests(self) -> Iterator[tuple[str, JointTest | str]]:
         """The joint tests that apply to the formula, each with its result or why it has none."""

@@ -99,7 +99,7 @@ def _facts(view: View, yname: str | None) -> list[tuple[str, str]]:
     errors = study.analysis.variance.describe(settings.estimator)
     if study.groups is not None:
         errors += f", in {fit.n_averaged_groups:,} groups of {study.groups.name}"
-    low, high = view.table.degrees.min(), view.table.degrees.max()
+    low, high = view.estimates.degrees.min(), view.estimates.degrees.max()
     degrees = " to ".join(dict.fromkeys(f"{end:,.0f}" for end in (low, high)))
     facts = {
         "Outcome": str(yname or source.outcome_name),
@@ -107,7 +107,7 @@ def _facts(view: View, yname: str | None) -> list[tuple[str, str]]:
         "Sample": sample,
         "Target": "the treated units" * view.selection.treated,
         "Exposure": wording.describe_exposure(view),
-        "Estimand": _AVERAGED.get(view.table.kind, "") + wording.describe_alphas(view),
+        "Estimand": _AVERAGED.get(view.estimates.kind, "") + wording.describe_alphas(view),
         "Propensity": settings.propensity.description if settings.propensity else "",
         "Regression": settings.outcome.description * (settings.estimator != "ipw"),
         "Errors": f"{errors}; t with {degrees} degree{'s' * (degrees != '1')} of freedom",
@@ -117,11 +117,11 @@ def _facts(view: View, yname: str | None) -> list[tuple[str, str]]:
 
 def _blocks(view: View, effects: pd.DataFrame) -> Iterator[Grid]:
     """One table per subset, group and kind of effect."""
-    terms = [estimand.term for estimand in view.table.estimands]
+    terms = list(view.estimates.terms)
     blocks: dict[str, list[int]] = {}
     for position, term in enumerate(terms):
         blocks.setdefault(wording.describe_block(view, term), []).append(position)
-    number = wording.number_format(view.table.values, view.table.errors, 3)
+    number = wording.number_format(view.estimates.values, view.estimates.errors, 3)
     for title, positions in blocks.items():
         rows = []
         for estimate, error, statistic, pvalue, *limits in effects.iloc[positions].to_numpy():
@@ -143,9 +143,9 @@ def _without(grid: Grid, column: int) -> Grid:
 
 def _exposures(view: View, terms: list[Term]) -> tuple[list[str], list[list[str]]]:
     """The heads and the cells of the columns that spell out the exposure."""
-    if view.table.kind == "allocation" or terms[0].exposure is None:
+    if view.estimates.kind == "allocation" or terms[0].exposure is None:
         return [], [[] for _ in terms]
-    heads = [axis or "exposure" for axis in view.table.axes]
+    heads = [axis or "exposure" for axis in view.estimates.axes]
     return heads, [wording.level_names(view, term.exposure or ()) for term in terms]
 
 
@@ -187,7 +187,7 @@ def _notes(view: View) -> list[Paragraph]:
     if dropped:
         reasons = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
         texts.append(f"{plural(sum(dropped.values()), 'row')} not averaged ({reasons}).")
-    if skipped := view.table.skipped:
+    if skipped := view.estimates.skipped:
         shown = listing((f"{term.label} ({reason})" for term, reason in skipped), 3)
         more = " See .skipped." * (len(skipped) > 3)
         texts.append(f"{plural(len(skipped), 'effect')} skipped: {shown}.{more}")

@@ -54,23 +54,23 @@ def describe_block(view: View, term: Term) -> str:
     if term.z is not None and term.effect != "contrast":
         who = "treated units" if term.z else "untreated units"
     text = f"{_EFFECTS[term.effect]} {who}" + f" with {having}" * bool(having)
-    if term.baseline is not None and view.table.kind != "allocation":
+    if term.baseline is not None and view.estimates.kind != "allocation":
         text += f", against exposure {spell_exposure(view, term.baseline)}"
     return text
 
 
 def describe_alphas(view: View) -> str:
     """How to read an allocation with one probability per subset; empty if there is none."""
-    terms = (estimand.term for estimand in view.table.estimands)
-    if view.table.kind == "allocation" and any(len(term.exposure or ()) > 1 for term in terms):
-        return f", as {'/'.join(view.table.axes)}"
+    terms = view.estimates.terms
+    if view.estimates.kind == "allocation" and any(len(term.exposure or ()) > 1 for term in terms):
+        return f", as {'/'.join(view.estimates.axes)}"
     return ""
 
 
 def level_names(view: View, exposure: Sequence[float]) -> list[str]:
     """An exposure's entries as labels print them."""
     exposure_map = view.study.analysis.fit.sample.exposure_map
-    if view.table.kind in ("allocation", "smoothed") or exposure_map.measure != "share":
+    if view.estimates.kind in ("allocation", "smoothed") or exposure_map.measure != "share":
         return [f"{value:g}" for value in exposure]
     levels = zip(exposure_map.levels, exposure_map.names, exposure, strict=True)
     return [names[int(np.searchsorted(edges, value))] for edges, names, value in levels]

@@ -1,1 +1,1 @@
-"""From a frame to checked arrays: columns, neighbours, exposure, missing rows and designs."""
+"""From a frame to checked arrays: columns, neighbours, exposure, missing rows and strata."""

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class ModelMatrix:
     """One model's covariate terms, without a constant.
 
     Attributes
@@ -36,7 +36,7 @@ class Design:
     complete: Bools
     degree: int | None = None
 
-    def take(self, rows: Ints) -> Design:
+    def take(self, rows: Ints) -> ModelMatrix:
         """The same terms for the given rows."""
         return replace(self, values=self.values.take(rows, axis=1), complete=self.complete[rows])
 
@@ -70,8 +70,8 @@ class Sample:
     ties
         Under ``network=``, rows by rows with a 1 where the column is the row's neighbour.
         ``None`` where the neighbours are the rest of the cluster.
-    outcome_designs, propensity_designs
-        One design each, or one candidate per degree under ``sieve(degree="cv")``.
+    outcome_matrices, propensity_matrices
+        One matrix each, or one candidate per degree under ``sieve(degree="cv")``.
     """
 
     position: Ints
@@ -87,8 +87,8 @@ class Sample:
     exposure: Ints
     exposure_map: ExposureMap
     ties: csr_array | None
-    outcome_designs: tuple[Design, ...]
-    propensity_designs: tuple[Design, ...]
+    outcome_matrices: tuple[ModelMatrix, ...]
+    propensity_matrices: tuple[ModelMatrix, ...]
 
     @property
     def n_rows(self) -> int:
@@ -132,6 +132,6 @@ class Sample:
             composition=self.composition[:, rows],
             exposure=self.exposure[:, rows],
             ties=ties,
-            outcome_designs=tuple(design.take(rows) for design in self.outcome_designs),
-            propensity_designs=tuple(design.take(rows) for design in self.propensity_designs),
+            outcome_matrices=tuple(matrix.take(rows) for matrix in self.outcome_matrices),
+            propensity_matrices=tuple(matrix.take(rows) for matrix in self.propensity_matrices),
         )

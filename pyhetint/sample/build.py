@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from pyhetint._grouping import count_distinct, stable_order
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError, listing, plural
 from pyhetint.formula.specification import Specification, parse_formula
 from pyhetint.formula.terms import Terms
-from pyhetint.sample.arrays import Design, Sample
+from pyhetint.numerics.grouping import count_distinct, stable_order
+from pyhetint.sample.arrays import ModelMatrix, Sample
 from pyhetint.sample.column import where
 from pyhetint.sample.covariates import Covariates
-from pyhetint.sample.design import build_designs
 from pyhetint.sample.exposure import measure_exposure
+from pyhetint.sample.model_matrix import build_matrices
 from pyhetint.sample.namespace import Namespace
 from pyhetint.sample.network import restrict
 from pyhetint.sample.roster import Roster, explain
@@ -77,7 +77,7 @@ def build_sample(
 
     clusters = structure.cluster.among(roster.kept)
     position = _by_cluster(clusters.codes)
-    designs = _read_covariates(
+    matrices = _read_covariates(
         Covariates(namespace, structure.neighbours, roster.kept), models, position, roster
     )
     cluster, averaged = clusters.codes[position], roster.averaged[position]
@@ -97,8 +97,8 @@ def build_sample(
         exposure=exposures.level.take(position, axis=1),
         exposure_map=exposures.exposure_map,
         ties=None if ties is None else restrict(ties, position),
-        outcome_designs=designs[0],
-        propensity_designs=designs[1],
+        outcome_matrices=matrices[0],
+        propensity_matrices=matrices[1],
     )
     table.forget()
     source = Source(
@@ -162,8 +162,8 @@ def _by_cluster(codes: Ints) -> Ints:
 
 def _read_covariates(
     covariates: Covariates, models: list[Terms], position: Ints, roster: Roster
-) -> list[tuple[Design, ...]]:
-    built = {terms: build_designs(covariates, terms, position) for terms in dict.fromkeys(models)}
+) -> list[tuple[ModelMatrix, ...]]:
+    built = {terms: build_matrices(covariates, terms, position) for terms in dict.fromkeys(models)}
     for name, rows in covariates.skipped.items():
         roster.check_present(rows & roster.averaged, name)
     for terms, (_, lacking) in built.items():

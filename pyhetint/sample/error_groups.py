@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyhetint._grouping import compress
 from pyhetint._types import Ints
 from pyhetint.errors import DataError
+from pyhetint.numerics.grouping import compress
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.source import Source
 

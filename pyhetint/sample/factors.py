@@ -105,7 +105,7 @@ def having(lacking: Lacking, rows: Bools) -> Bools:
 
 
 def check_width(n_columns: int, n_rows: int, widest: str) -> None:
-    """Refuse a design that is too large, before it is made."""
+    """Refuse a model matrix that is too large, before it is made."""
     if n_columns > MAX_COLUMNS:
         raise DataError(f"{too_many_columns(n_columns)} The widest term is {widest}.")
     if n_columns * n_rows > _MAX_VALUES:

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyhetint._grouping import compress, joint_codes
 from pyhetint._types import Bools, Ints
 from pyhetint.errors import DataError
+from pyhetint.numerics.grouping import compress, joint_codes
 
 _UNSEEN = re.compile(r"[\s\x00-\x1f\u00ad\u200b-\u200f\ufeff]")
 

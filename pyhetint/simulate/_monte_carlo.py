@@ -129,7 +129,7 @@ def monte_carlo(
     check_count("draws", draws, 1)
     check_fraction("alpha", alpha)
     root = _root(seed)
-    # Designs get their own copies of the seeds, since spawning from one changes it.
+    # Simulators get their own copies of the seeds, since spawning from one changes it.
     numbered = list(enumerate(_children(root, draws)))
     size = int(np.clip(draws // _BATCHES, 1, _LARGEST_BATCH))
     batches = [numbered[start : start + size] for start in range(0, draws, size)]

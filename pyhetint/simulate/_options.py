@@ -1,4 +1,4 @@
-"""Checks on the designs' options, each returning the value in one plain form."""
+"""Checks on the simulators' options, each returning the value in one plain form."""
 
 from __future__ import annotations
 

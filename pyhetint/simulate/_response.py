@@ -1,4 +1,4 @@
-"""How a design's outcomes respond to treatment, and the true effects that follow."""
+"""How a simulator's outcomes respond to treatment, and the true effects that follow."""
 
 from __future__ import annotations
 

@@ -16,8 +16,8 @@ from pyhetint.simulate._response import Response
 class Simulation:
     """A simulated data set, its true effects and the formula that suits it.
 
-    The designs return one. Build your own to use :func:`monte_carlo` on another design, or add
-    to a design's truth with ``dataclasses.replace(simulation, truth=...)``.
+    The simulators return one. Build your own to use :func:`monte_carlo` on another design, or add
+    to a simulator's truth with ``dataclasses.replace(simulation, truth=...)``.
 
     Attributes
     ----------

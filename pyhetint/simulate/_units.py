@@ -1,4 +1,4 @@
-"""Steps that the designs share: neighbours' totals, treatments and errors."""
+"""Steps that the simulators share: neighbours' totals, treatments and errors."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class Assignment:
 
     @classmethod
     def checked(cls, treatment_rate: float, confounding: Pair, contagion: float) -> Assignment:
-        """Build it from a design's options."""
+        """Build it from a simulator's options."""
         check_fraction("treatment_rate", treatment_rate)
         intercept = math.log(treatment_rate / (1 - treatment_rate))
         return cls(intercept, *pair("confounding", confounding), number("contagion", contagion, 0))

@@ -6,7 +6,15 @@ import patsy
 import pytest
 
 import pyhetint as phi
-from tests.sample.frames import HEAD, assert_same, assert_same_span, design, fit, households, read
+from tests.sample.frames import (
+    HEAD,
+    assert_same,
+    assert_same_span,
+    fit,
+    households,
+    model_matrix,
+    read,
+)
 
 DATA = households()
 COMMON = [
@@ -28,7 +36,7 @@ COMMON = [
 def test_both_engines_span_patsys_columns(terms):
     expected = patsy.dmatrix(terms, DATA.astype({"area": object, "role": object}))
     for engine in ("formulaic", "patsy"):
-        assert_same_span(design(terms, DATA, formula_engine=engine), expected)
+        assert_same_span(model_matrix(terms, DATA, formula_engine=engine), expected)
 
 
 @pytest.mark.parametrize(
@@ -36,14 +44,14 @@ def test_both_engines_span_patsys_columns(terms):
     ["x * area", "poly(x, 3)", "bs(x, df=4)", "C(area, contr.helmert)", "log(k) + scale(x)"],
 )
 def test_columns_and_names_are_formulaics(terms):
-    found, expected = design(terms, DATA), formulaic.model_matrix(terms, DATA).iloc[:, 1:]
+    found, expected = model_matrix(terms, DATA), formulaic.model_matrix(terms, DATA).iloc[:, 1:]
     assert list(found.columns) == list(expected.columns)
     np.testing.assert_allclose(found, expected.to_numpy(float), atol=1e-12)
 
 
 def test_patsy_brings_its_own_terms():
     terms = "te(cr(x, df=3), cr(w, df=3)) + C(area, Treatment(reference='west'))"
-    found = design(terms, DATA, formula_engine="patsy")
+    found = model_matrix(terms, DATA, formula_engine="patsy")
     expected = patsy.dmatrix(terms, DATA.astype({"area": object}), return_type="dataframe")
     np.testing.assert_allclose(found, expected[list(found.columns)], atol=1e-12)
     assert found.shape[1] == expected.shape[1] - 1
@@ -67,20 +75,20 @@ def test_the_engines_give_the_same_results():
 )
 def test_ways_to_write_one_model(formula, engine):
     sample, _ = read(formula, DATA, formula_engine=engine)
-    np.testing.assert_array_equal(sample.outcome_designs[0].values, [DATA.x, DATA.w])
+    np.testing.assert_array_equal(sample.outcome_matrices[0].values, [DATA.x, DATA.w])
     np.testing.assert_array_equal([sample.outcome, sample.treatment], [DATA.y, DATA.z])
 
 
 def test_the_dot_leaves_out_columns_with_a_role():
     sample, source = read(f"{HEAD} + . - id", DATA, weights="k", propensity_terms="~ 1")
-    assert sample.outcome_designs[0].names == ("x", "w", "area[T.north]", "area[T.west]")
-    assert sample.propensity_designs[0].names == ()
+    assert sample.outcome_matrices[0].names == ("x", "w", "area[T.north]", "area[T.west]")
+    assert sample.propensity_matrices[0].names == ()
     assert source.notes[0].text == "The dot stands for id, x, w, area."
 
 
 def test_the_constant_stays_and_the_notes_say_so():
     sample, source = read(f"{HEAD} + area - 1", DATA)
-    assert len(sample.outcome_designs[0].names) == 2
+    assert len(sample.outcome_matrices[0].names) == 2
     assert "cannot remove it" in source.notes[0].text
 
 

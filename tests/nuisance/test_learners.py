@@ -149,7 +149,7 @@ def test_impossible_cells_get_no_probability(varying):
     for fitted in results._support.fit.strata:
         stratum = fitted.stratum
         table = np.array([fitted.propensity.probability(cell) for cell in stratum.cells])
-        possible = [stratum.possible(cell)[stratum.kind] for cell in stratum.cells]
+        possible = [stratum.possible(cell)[stratum.composition] for cell in stratum.cells]
         np.testing.assert_array_equal(table > 0, possible)
         assert (table.sum(axis=0) < 1 + 1e-9).all()
 
@@ -162,7 +162,7 @@ def test_probabilities_of_zero_are_replaced_and_reported(data):
 
 def test_predictions_on_demand_equal_those_made_at_once(data, monkeypatch):
     at_once = fit(data, **RANDOM).allocation(0.4)
-    monkeypatch.setattr("pyhetint.nuisance.learners._MAX_EXPOSURES", 0)
+    monkeypatch.setattr("pyhetint.nuisance.outcome.regressor._MAX_EXPOSURES", 0)
     assert_same(fit(data, **RANDOM).allocation(0.4), at_once)
 
 

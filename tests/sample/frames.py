@@ -33,10 +33,10 @@ def read(formula, data, scope=None, **options):
     return build_sample(formula, data, scope or {}, Reading(**options))
 
 
-def design(terms, data, **options):
+def model_matrix(terms, data, **options):
     """The design columns of the rows that have them, by the rows' positions."""
     sample, _ = read(f"{HEAD} + {terms}", data, **options)
-    found = sample.outcome_designs[0]
+    found = sample.outcome_matrices[0]
     frame = pd.DataFrame(found.values.T, sample.position, list(found.names))
     return frame[found.complete].sort_index()
 

@@ -5,7 +5,16 @@ import pandas as pd
 import pytest
 
 import pyhetint as phi
-from tests.sample.frames import FORMULA, HEAD, assert_same, blank, design, fit, households, read
+from tests.sample.frames import (
+    FORMULA,
+    HEAD,
+    assert_same,
+    blank,
+    fit,
+    households,
+    model_matrix,
+    read,
+)
 
 DATA = households(sizes=(3, 4))
 OTHERS = DATA.id != 5
@@ -22,7 +31,7 @@ def test_a_unit_without_outcome_or_covariate_stays_a_neighbour(name):
 @pytest.mark.parametrize("term", ["center(x)", "scale(x)", "bs(x, df=4)", "poly(x, 2)", "I(x > 1)"])
 def test_one_nan_under_a_transform_costs_only_that_unit(term, engine):
     holed = blank(DATA, x=[5])
-    found, expected = (design(term, d, formula_engine=engine) for d in (holed, DATA[OTHERS]))
+    found, expected = (model_matrix(term, d, formula_engine=engine) for d in (holed, DATA[OTHERS]))
     np.testing.assert_allclose(found, expected)
     sample, source = read(f"{HEAD} + {term}", holed, formula_engine=engine)
     np.testing.assert_array_equal(sample.exposure, read(HEAD, DATA)[0].exposure)

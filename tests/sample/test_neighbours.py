@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import pyhetint as phi
-from tests.sample.frames import HEAD, assert_same, blank, design, fit, households, read
+from tests.sample.frames import HEAD, assert_same, blank, fit, households, model_matrix, read
 
 DATA = households(30, sizes=(1, 6)).sample(frac=1, random_state=0).reset_index(drop=True)
 N = len(DATA)
@@ -90,7 +90,7 @@ def test_sd_survives_large_values_and_outliers(exposure):
     ],
 )
 def test_nesting_with_an_indicator_where_there_is_no_neighbour(term, expected):
-    found, absent = design(term, DATA), np.isnan(expected)
+    found, absent = model_matrix(term, DATA), np.isnan(expected)
     assert absent.any()
     filled = np.where(absent, np.nanmean(expected), expected)
     np.testing.assert_allclose(found.iloc[:, 0], filled, atol=1e-12)
@@ -98,13 +98,13 @@ def test_nesting_with_an_indicator_where_there_is_no_neighbour(term, expected):
 
 
 def test_a_summary_of_a_basis_has_a_line_for_each_column():
-    basis, found = design("bs(x, df=3)", DATA), design("sum(bs(x, df=3))", DATA)
+    basis, found = model_matrix("bs(x, df=3)", DATA), model_matrix("sum(bs(x, df=3))", DATA)
     np.testing.assert_allclose(found, CLUSTERS @ basis.to_numpy(), atol=1e-12)
 
 
 def test_nested_lines_keep_apart_whatever_their_levels_are_called():
     data = DATA.assign(role=DATA.role + " (home)")
-    found = design("np.exp(sum(x, by=role)) + sum(sum(poly(x, 2), by=role))", data)
+    found = model_matrix("np.exp(sum(x, by=role)) + sum(sum(poly(x, 2), by=role))", data)
     assert found.shape[1] == 6
     expected = np.exp(loop("sum", DATA.x.where(DATA.role == "child")))
     np.testing.assert_allclose(found["np.exp(sum(x, by=role))[child (home)]"], expected)

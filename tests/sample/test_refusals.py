@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 import pyhetint as phi
-from tests.sample.frames import FORMULA, HEAD, design, fit, households, read
+from tests.sample.frames import FORMULA, HEAD, fit, households, model_matrix, read
 
 DATA = households()
 
@@ -69,14 +69,14 @@ def test_numbers_stored_as_text(name, text):
 def test_text_numbers_never_become_dummies(term, dtype):
     text = DATA.x.astype(str).str.replace(".", ",").astype(dtype)
     with pytest.raises(phi.DataError, match="'t' holds numbers stored as text, such as '-"):
-        design(term, DATA.assign(t=text))
+        model_matrix(term, DATA.assign(t=text))
 
 
 def test_c_declares_categories_but_keeps_no_two_of_one_name():
-    assert design("C(t)", DATA.assign(t=(DATA.k % 3).astype(str))).shape[1] == 2
-    assert design("C(area)", DATA.assign(**one("area", "East"))).shape[1] == 3
+    assert model_matrix("C(t)", DATA.assign(t=(DATA.k % 3).astype(str))).shape[1] == 2
+    assert model_matrix("C(area)", DATA.assign(**one("area", "East"))).shape[1] == 3
     with pytest.raises(phi.DataError, match="'east' and 'east '"):
-        design("C(area)", DATA.assign(**one("area", "east ")))
+        model_matrix("C(area)", DATA.assign(**one("area", "east ")))
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_c_declares_categories_but_keeps_no_two_of_one_name():
 )
 def test_terms(terms, message):
     with pytest.raises(phi.PyhetintError, match=message):
-        design(terms, DATA)
+        model_matrix(terms, DATA)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,16 @@ import pyarrow as pa
 import pytest
 
 import pyhetint as phi
-from tests.sample.frames import FORMULA, HEAD, assert_same, blank, design, fit, households, read
+from tests.sample.frames import (
+    FORMULA,
+    HEAD,
+    assert_same,
+    blank,
+    fit,
+    households,
+    model_matrix,
+    read,
+)
 
 DATA = households()
 HOLES = blank(DATA, y=[3], x=[10], k=[30], z=[50], role=[70], hh=[90])
@@ -150,9 +159,9 @@ def test_names_in_every_role(clean):
 
 
 def test_a_column_named_like_a_term_is_its_own_term():
-    found = design("`mean(x)` + mean(x)", DATA.assign(**{"mean(x)": DATA.w}))
+    found = model_matrix("`mean(x)` + mean(x)", DATA.assign(**{"mean(x)": DATA.w}))
     np.testing.assert_array_equal(found.iloc[:, 0], DATA.w)
-    np.testing.assert_array_equal(found["mean(x)_"], design("mean(x)", DATA)["mean(x)"])
+    np.testing.assert_array_equal(found["mean(x)_"], model_matrix("mean(x)", DATA)["mean(x)"])
 
 
 def test_the_callers_functions_and_variables(clean):
@@ -167,10 +176,10 @@ def test_the_callers_functions_and_variables(clean):
 
 def test_an_outside_series_is_matched_by_label_or_refused():
     shuffled, scope = DATA.sample(frac=1, random_state=0), {"w2": DATA.w, "other": DATA}
-    found = design("I(x * w2)", shuffled, scope=scope)
+    found = model_matrix("I(x * w2)", shuffled, scope=scope)
     np.testing.assert_array_equal(found.iloc[:, 0], shuffled.x * shuffled.w)
     with pytest.raises(phi.DataError, match=r"index is not the data's.*to_numpy"):
-        design("I(x * other.w)", shuffled, scope=scope)
+        model_matrix("I(x * other.w)", shuffled, scope=scope)
 
 
 @pytest.mark.parametrize("extra", ["I(2 * x + 1)", "c", "mean(c, include_self=True)", "sieve(c)"])
@@ -195,7 +204,7 @@ def test_a_covariate_that_is_constant_within_one_cell():
 
 
 def test_products_neither_wrap_around_nor_cancel():
-    found = design("k:j + I(k * j)", DATA.assign(j=DATA.k).astype({"k": "int8", "j": "int8"}))
+    found = model_matrix("k:j + I(k * j)", DATA.assign(j=DATA.k).astype({"k": "int8", "j": "int8"}))
     np.testing.assert_array_equal(found.T, [DATA.k**2] * 2)
     far = DATA.assign(x=DATA.x + 1e9, w=DATA.w - 1e9)
     assert_same(fit(far, f"{HEAD} + x * w"), fit(DATA, f"{HEAD} + x * w"), 1e-5)
@@ -216,7 +225,7 @@ def test_the_callers_frame_is_neither_changed_nor_watched(holed):
 
 def test_values_are_never_evaluated():
     data = DATA.assign(area=DATA.area.replace({"north": "1/0", "west": "{x}`"}))
-    found = design("area + mean(x, by=area)", data)
+    found = model_matrix("area + mean(x, by=area)", data)
     np.testing.assert_array_equal(found["area[T.{x}`]"], DATA.area == "west")
     assert "mean(x, by=area)[1/0]" in found
 

@@ -9,9 +9,9 @@ from tests.sample.frames import (
     assert_same,
     assert_same_span,
     blank,
-    design,
     fit,
     households,
+    model_matrix,
     read,
 )
 
@@ -34,7 +34,7 @@ def splines(x, degree, knots):
 @pytest.mark.parametrize("data", MOVED)
 @pytest.mark.parametrize("degree", [1, 2, 5])
 def test_power_series(data, degree):
-    found = design(f"sieve(x, w, degree={degree})", data)
+    found = model_matrix(f"sieve(x, w, degree={degree})", data)
     assert found.shape == powers(degree).shape
     assert_same_span(found, powers(degree))
 
@@ -42,29 +42,31 @@ def test_power_series(data, degree):
 @pytest.mark.parametrize("data", MOVED)
 @pytest.mark.parametrize(("degree", "knots"), [(1, 1), (2, 3), (3, 5)])
 def test_splines(data, degree, knots):
-    found = design(f"sieve(x, w, degree={degree}, basis='spline', knots={knots})", data)
+    found = model_matrix(f"sieve(x, w, degree={degree}, basis='spline', knots={knots})", data)
     expected = [powers(degree), splines(X, degree, knots), splines(W, degree, knots)]
     assert_same_span(found, np.column_stack(expected))
 
 
 def test_high_degrees_stay_orthonormal():
-    found = design("sieve(x, degree=20)", MOVED[1])
+    found = model_matrix("sieve(x, degree=20)", MOVED[1])
     np.testing.assert_allclose(found.T @ found / len(found), np.eye(20), atol=1e-10)
 
 
 def test_a_binary_variable_has_no_square():
-    found = design("sieve(x, role)", DATA)
+    found = model_matrix("sieve(x, role)", DATA)
     assert found.shape[1] == 4
     assert_same_span(found, powers(2, w=(DATA.role == "child").to_numpy(float)))
 
 
 def test_a_missing_value_costs_its_row():
-    found = design("sieve(x, w)", blank(DATA, x=[0]))
+    found = model_matrix("sieve(x, w)", blank(DATA, x=[0]))
     assert_same_span(found, powers(2)[1:])
 
 
 def test_a_sieve_of_a_summary_has_its_indicator():
-    assert_same_span(design("sieve(x, mean(x), degree=1)", DATA), design("x + mean(x)", DATA))
+    assert_same_span(
+        model_matrix("sieve(x, mean(x), degree=1)", DATA), model_matrix("x + mean(x)", DATA)
+    )
 
 
 def test_the_fit_is_that_of_the_explicit_terms():
@@ -74,7 +76,7 @@ def test_the_fit_is_that_of_the_explicit_terms():
 
 def test_cross_validation_gets_one_design_per_degree():
     sample, _ = read(f"{HEAD} + x", DATA, outcome_terms="sieve(x, w, degree='cv')")
-    assert [found.degree for found in sample.propensity_designs] == [None]
-    assert [found.degree for found in sample.outcome_designs] == [1, 2, 3, 4, 5]
-    for found in sample.outcome_designs:
+    assert [found.degree for found in sample.propensity_matrices] == [None]
+    assert [found.degree for found in sample.outcome_matrices] == [1, 2, 3, 4, 5]
+    for found in sample.outcome_matrices:
         assert_same_span(found.values.T, powers(found.degree))

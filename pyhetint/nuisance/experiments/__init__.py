@@ -1,0 +1,1 @@
+"""Known designs, whose propensities follow from the randomisation."""

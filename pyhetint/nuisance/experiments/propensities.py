@@ -1,0 +1,190 @@
+"""Known designs as propensity models.
+
+Their arrays run over all the caller's rows, so that one model serves the sample and its resamples.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyhetint._types import Bools, Floats, Ints, Note
+from pyhetint.errors import PyhetintError
+from pyhetint.nuisance.experiments.blocks import CellTable, Scheme, tabulate_cells
+from pyhetint.nuisance.propensity.independent import TINY, Independent
+from pyhetint.nuisance.protocols import PropensityFit, Task
+from pyhetint.numerics.grouping import compress
+from pyhetint.sample.arrays import Sample
+from pyhetint.sample.strata import Cell, Stratum
+
+# A probability that was summed or multiplied out elsewhere may miss 1 by this much.
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class IndependentDesign:
+    """Each row is treated independently, with its own ``probability``."""
+
+    description: str
+    probability: Floats
+    notes: tuple[Note, ...]
+
+    def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
+        sample = task.sample
+        probability = self.probability[sample.position]
+        model, bounds = Independent(sample, probability), None
+        if ((probability == 0) | (probability == 1)).any():
+            bounds = _neighbours(sample, probability == 1), _neighbours(sample, probability > 0)
+        fits: list[PropensityFit] = [_IndependentFit(part, model, bounds) for part in task.strata]
+        return fits, list(self.notes)
+
+
+@dataclass(frozen=True, eq=False)
+class _IndependentFit(PropensityFit):
+    """``bounds`` are the fewest and the most treated neighbours, unless any number can be."""
+
+    stratum: Stratum
+    model: Independent
+    bounds: tuple[list[Ints], list[Ints]] | None
+
+    @cached_property
+    def observed(self) -> Floats:
+        return np.maximum(self.model.observed[self.stratum.rows], TINY)
+
+    def probability(self, cell: Cell) -> Floats:
+        return self.model.cells(self.stratum.rows, [cell])[0]
+
+    def treated(self) -> Floats:
+        return self.model.probability[self.stratum.rows]
+
+    def allows(self, cell: Cell) -> Bools | None:
+        if self.bounds is None:
+            return None
+        sample, rows = self.stratum.sample, self.stratum.rows
+        allowed = (self.treated() != 1 - cell.z) & self.stratum.possible(cell)[
+            self.stratum.composition
+        ]
+        # Levels rise with the count, and every count between the bounds can occur.
+        for subset, level in enumerate(cell.exposure):
+            lowest, highest = (
+                sample.exposure_map.level(
+                    subset, end[subset][rows], sample.composition[subset, rows]
+                )
+                for end in self.bounds
+            )
+            allowed &= (lowest <= level) & (level <= highest)
+        return _if_narrower(self.stratum, cell, allowed)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockDesign:
+    """Each row has a ``block``, and each block a ``kind`` that the ``scheme`` knows."""
+
+    description: str
+    block: Ints
+    kind: Ints
+    scheme: Scheme
+    notes: tuple[Note, ...] = ()
+
+    def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
+        table = tabulate_cells(
+            task.sample, self.block[task.sample.position], self.kind, self.scheme
+        )
+        return [_BlockFit(stratum, table) for stratum in task.strata], list(self.notes)
+
+
+@dataclass(frozen=True, eq=False)
+class _BlockFit(PropensityFit):
+    stratum: Stratum
+    table: CellTable
+
+    @cached_property
+    def _patterns(self) -> tuple[Ints, Ints]:
+        """The stratum's distinct patterns, and each unit's place among them."""
+        pattern = self.table.pattern[self.stratum.rows]
+        return np.unique(pattern), compress(pattern)[0]
+
+    @cached_property
+    def observed(self) -> Floats:
+        sample, rows = self.stratum.sample, self.stratum.rows
+        levels = [sample.treatment[rows], *sample.exposure[:, rows]]
+        return np.maximum(self.table.lookup(levels, self.table.pattern[rows]), TINY)
+
+    def probability(self, cell: Cell) -> Floats:
+        distinct, place = self._patterns
+        return self.table.lookup([cell.z, *cell.exposure], distinct)[place]
+
+    def treated(self) -> Floats:
+        return self.table.treated[self.table.pattern[self.stratum.rows]]
+
+    def allows(self, cell: Cell) -> Bools | None:
+        if not self.table.restricted:
+            return None
+        return _if_narrower(self.stratum, cell, self.probability(cell) > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedDesign:
+    """Only each row's ``probability`` of the cell that it is in is known."""
+
+    description: str
+    probability: Floats
+
+    def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
+        probability = self.probability[task.sample.position]
+        probability = np.minimum(probability, 1.0)
+        text = (
+            "KnownPropensity cannot tell which cells the design rules out: a unit is taken to be "
+            "able to reach every cell that its neighbours allow, unless its probability is 1."
+        )
+        notes = [Note(text)] if len(task.sample.exposure) else []
+        return [_ObservedFit(stratum, probability[stratum.rows]) for stratum in task.strata], notes
+
+
+@dataclass(frozen=True, eq=False)
+class _ObservedFit(PropensityFit):
+    stratum: Stratum
+    given: Floats
+
+    @cached_property
+    def observed(self) -> Floats:
+        return np.maximum(self.given, TINY)
+
+    def probability(self, cell: Cell) -> None:
+        return None
+
+    def treated(self) -> Floats:
+        sample = self.stratum.sample
+        if len(sample.exposure):
+            raise PyhetintError(
+                'target="treated" needs a full design, but KnownPropensity gives only the observed '
+                "cell's probability. Use Bernoulli, CompleteRandomization, TwoStage or an "
+                "estimated propensity."
+            )
+        return np.where(sample.treatment[self.stratum.rows], self.given, 1 - self.given)
+
+    def allows(self, cell: Cell) -> Bools | None:
+        """A unit that is certain to be in its own cell can be in no other."""
+        allowed = (self.given < 1 - ROUNDING) & self.stratum.possible(cell)[
+            self.stratum.composition
+        ]
+        allowed[self.stratum.span(cell)] = True
+        return _if_narrower(self.stratum, cell, allowed)
+
+
+def _if_narrower(stratum: Stratum, cell: Cell, allowed: Bools) -> Bools | None:
+    return None if (allowed >= stratum.possible(cell)[stratum.composition]).all() else allowed
+
+
+def _neighbours(sample: Sample, marked: Bools) -> list[Ints]:
+    """Per subset, each row's number of marked neighbours."""
+    counts = []
+    for subset in range(len(sample.composition)):
+        own = (marked & (sample.subset == subset)).astype(np.intp)
+        if sample.ties is None:
+            counts.append(np.bincount(sample.cluster, own).astype(np.intp)[sample.cluster] - own)
+        else:
+            counts.append((sample.ties @ own).astype(np.intp))
+    return counts

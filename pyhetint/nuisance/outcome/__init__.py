@@ -1,0 +1,1 @@
+"""Outcome models: each unit's mean outcome in each cell."""

@@ -1,0 +1,1 @@
+"""Estimated propensities: each unit's probability of each cell."""

@@ -1,0 +1,104 @@
+"""A model's terms as a matrix over the sample's rows."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyhetint._types import Floats, Ints
+from pyhetint.formula.expression import Expression
+from pyhetint.formula.terms import Terms
+from pyhetint.sample.arrays import ModelMatrix
+from pyhetint.sample.column import check_finite
+from pyhetint.sample.covariates import Covariates
+from pyhetint.sample.factors import Categorical, Factor, Lacking, check_width, having
+
+# A variable this many standard deviations from zero is centred inside a product, where that
+# leaves the model as it is. Otherwise rounding would make the product look aliased.
+_FAR = 1e3
+
+
+def build_matrices(
+    covariates: Covariates, terms: Terms, position: Ints
+) -> tuple[tuple[ModelMatrix, ...], Lacking]:
+    """One matrix, or one per degree to be cross-validated; and what rows lack for them."""
+    covariates.degrees = []
+    builder = _Builder(covariates, terms, 1)
+    degrees = covariates.degrees
+    matrices = [builder.build(position, 1 if degrees else None)]
+    matrices += [_Builder(covariates, terms, d).build(position, d) for d in degrees[1:]]
+    return tuple(matrices), builder.lacking
+
+
+class _Builder:
+    def __init__(self, covariates: Covariates, terms: Terms, degree: int) -> None:
+        self._covariates, self._products = covariates, terms.products
+        self._present = {frozenset(), *map(frozenset, terms.products)}
+        self._factors: dict[Expression, Factor] = {}
+        self._lines: dict[Expression, dict[str, Floats]] = {}
+        self.lacking: Lacking = {}
+        for expression in terms.factors:
+            factor = self._factors[expression] = covariates.evaluate(expression, degree)
+            self.lacking |= factor.lacking
+            if not isinstance(factor, Categorical):
+                lines, indicators = covariates.filled(factor)
+                self._lines[expression] = lines | indicators
+
+    def build(self, position: Ints, degree: int | None) -> ModelMatrix:
+        widths = {product: self._width(product) for product in self._products}
+        widest = ":".join(each.name for each in max(widths, key=widths.__getitem__, default=()))
+        check_width(sum(widths.values()), len(position), widest)
+        complete = having(self.lacking, self._covariates.kept)
+        values, names = np.empty((sum(widths.values()), len(position))), dict[str, int]()
+        for name, line in itertools.chain.from_iterable(map(self._expand, self._products)):
+            check_finite(name, line, complete)
+            row = len(names)
+            line.take(position, out=values[row], mode="clip")
+            while name in names and not np.array_equal(values[names[name]], values[row], True):
+                name += "_"
+            # Summaries that are undefined for the same rows share one indicator.
+            names.setdefault(name, row)
+        values, complete = values[: len(names)], complete[position]
+        if not complete.all():
+            values[:, ~complete] = 0.0
+        return ModelMatrix(values, tuple(names), complete, degree)
+
+    def _has_margin(self, product: tuple[Expression, ...], expression: Expression) -> bool:
+        """Whether the model also has the product without one of its factors."""
+        return frozenset(product) - {expression} in self._present
+
+    def _width(self, product: tuple[Expression, ...]) -> int:
+        return math.prod(
+            factor.width(self._has_margin(product, expression))
+            if isinstance(factor := self._factors[expression], Categorical)
+            else len(self._lines[expression])
+            for expression in product
+        )
+
+    def _expand(self, product: tuple[Expression, ...]) -> Iterator[tuple[str, Floats]]:
+        if len(product) == 1:
+            yield from self._columns(product, product[0])
+            return
+        for chosen in itertools.product(*(self._columns(product, each) for each in product)):
+            names, lines = zip(*chosen, strict=True)
+            with np.errstate(all="ignore"):
+                line = np.prod(lines, axis=0)
+            yield ":".join(names), line
+
+    def _columns(
+        self, product: tuple[Expression, ...], expression: Expression
+    ) -> Iterator[tuple[str, Floats]]:
+        factor, margin = self._factors[expression], self._has_margin(product, expression)
+        if isinstance(factor, Categorical):
+            yield from factor.dummies(reduced=margin)
+            return
+        rows = having(self.lacking, self._covariates.kept)
+        for name, line in self._lines[expression].items():
+            if margin and len(product) > 1 and rows.any():
+                centre = line[rows].mean()
+                if abs(centre) > _FAR * line[rows].std() > 0:
+                    name, line = f"center({name})", line - centre
+            yield name, line

@@ -1,0 +1,207 @@
+"""The averaged units, split into the groups that get models of their own and sorted by cell."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhetint._types import Bools, Floats, Ints
+from pyhetint.numerics.grouping import count_distinct, joint_codes, stable_order
+from pyhetint.numerics.standardize import standardize_with_kept
+from pyhetint.sample.arrays import ModelMatrix, Sample
+
+
+class Cell(NamedTuple):
+    """Own treatment and, per subset, the index of an exposure level: the paper's (z, g)."""
+
+    z: int
+    exposure: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum:
+    """The averaged units of one subset or, with ``separate`` sizes, of one composition in it.
+
+    Every array over the stratum's *units* is in the order of ``rows``: by cell, then by cluster.
+
+    Attributes
+    ----------
+    rows
+        The units' rows in the sample.
+    cells
+        The observed cells, ascending, each with the slice of units in it.
+    """
+
+    sample: Sample
+    subset: int
+    rows: Ints
+    cells: dict[Cell, slice]
+    separate: bool
+    _possible: dict[tuple[int, ...], Bools] = field(default_factory=dict)
+    _terms: dict[ModelMatrix, tuple[Floats, Ints]] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def cell(self) -> Ints:
+        """Each unit's index into ``cells``."""
+        sizes = [span.stop - span.start for span in self.cells.values()]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @cached_property
+    def cluster(self) -> Ints:
+        return self.sample.cluster[self.rows]
+
+    @cached_property
+    def outcome(self) -> Floats:
+        return self.sample.outcome[self.rows]
+
+    @cached_property
+    def weights(self) -> Floats | None:
+        """Sampling weights with mean one, for fitting."""
+        if self.sample.weights is None:
+            return None
+        weights = self.sample.weights[self.rows]
+        return weights / weights.mean()
+
+    @cached_property
+    def cell_clusters(self) -> dict[Cell, int]:
+        """How many of the original clusters each observed cell draws on."""
+        origin = self.sample.origin
+        return {cell: count_distinct(origin[self.rows[span]]) for cell, span in self.cells.items()}
+
+    @cached_property
+    def _compositions(self) -> tuple[Ints, Ints]:
+        composition = self.sample.composition.take(self.rows, axis=1)
+        if (composition == composition[:, :1]).all():
+            return np.zeros(len(self), dtype=np.intp), composition[:, :1].copy()
+        column, count = joint_codes(list(composition))
+        example = np.empty(count, dtype=np.intp)
+        example[column] = np.arange(len(self))
+        return column, composition[:, example]
+
+    @property
+    def composition(self) -> Ints:
+        """Each unit's column in ``compositions``."""
+        return self._compositions[0]
+
+    @property
+    def compositions(self) -> Ints:
+        """The distinct compositions, one per column, with a line for each subset."""
+        return self._compositions[1]
+
+    def composition_totals(self, values: Floats) -> Floats:
+        """The sum of the units' values within each composition."""
+        if self.compositions.shape[1] == 1:
+            return values.sum(keepdims=True)
+        return np.bincount(self.composition, values)
+
+    def span(self, cell: Cell) -> slice:
+        """The units in a cell; empty if it was not observed."""
+        return self.cells.get(cell, slice(0, 0))
+
+    def arm(self, z: int) -> slice:
+        """The units with own treatment ``z``."""
+        untreated = max((span.stop for cell, span in self.cells.items() if not cell.z), default=0)
+        return slice(untreated, len(self)) if z else slice(0, untreated)
+
+    def level_table(self, subset: int, weigh: Callable[[int], Floats]) -> Floats:
+        """Levels by compositions: each level's sum of ``weigh(n)``, given for 0..n treated."""
+        exposure_map = self.sample.exposure_map
+        sizes, which = np.unique(self.compositions[subset], return_inverse=True)
+        columns = [
+            np.bincount(
+                exposure_map.level(subset, np.arange(size + 1), size),
+                weigh(size),
+                len(exposure_map.levels[subset]),
+            )
+            for size in sizes.tolist()
+        ]
+        return np.column_stack(columns)[:, which]
+
+    @cached_property
+    def reachable(self) -> list[Bools]:
+        """Per subset, levels by compositions: whether the composition allows the level."""
+        subsets = range(len(self.compositions))
+        return [self.level_table(k, lambda size: np.ones(size + 1)) > 0 for k in subsets]
+
+    def possible(self, cell: Cell) -> Bools:
+        """The compositions that allow a cell."""
+        if cell.exposure not in self._possible:
+            allowed = np.ones(self.compositions.shape[1], dtype=bool)
+            for table, level in zip(self.reachable, cell.exposure, strict=True):
+                allowed &= table[level]
+            self._possible[cell.exposure] = allowed
+        return self._possible[cell.exposure]
+
+    def exposure_values(self, cell: Cell) -> Floats:
+        """A cell's exposure as numbers: each level's lower edge."""
+        levels = self.sample.exposure_map.levels
+        return np.array([edges[level] for edges, level in zip(levels, cell.exposure, strict=True)])
+
+    def terms(self, matrix: ModelMatrix) -> Floats:
+        """Terms by units: the matrix and the composition, standardised, less aliased terms."""
+        return self._standardized(matrix)[0]
+
+    def kept(self, matrix: ModelMatrix) -> Ints:
+        """The positions, in the matrix and then the composition, of the terms that are left."""
+        return self._standardized(matrix)[1]
+
+    def _standardized(self, matrix: ModelMatrix) -> tuple[Floats, Ints]:
+        if matrix not in self._terms:
+            varying = self.compositions if self.compositions.shape[1] > 1 else self.compositions[:0]
+            values = np.empty((len(matrix.values) + len(varying), len(self)))
+            matrix.values.take(self.rows, 1, values[: len(matrix.values)], mode="clip")
+            values[len(matrix.values) :] = varying.take(self.composition, axis=1)
+            self._terms[matrix] = standardize_with_kept(values)
+        return self._terms[matrix]
+
+    @property
+    def where(self) -> str:
+        """Words that place a note, such as `` for child``; empty if there is nothing to tell."""
+        name = self.sample.subset_names[self.subset]
+        words = f" for {name}" if name else ""
+        if self.separate and len(self.compositions):
+            words += f" with ({','.join(map(str, self.compositions[:, 0]))}) neighbours"
+        return words
+
+
+def name_exposure(sample: Sample, exposure: tuple[int, ...]) -> tuple[str, ...]:
+    """An exposure's levels as labels print them."""
+    names = sample.exposure_map.names
+    return tuple(names[subset][level] for subset, level in enumerate(exposure))
+
+
+def name_cell(sample: Sample, cell: Cell) -> str:
+    """A cell in words, such as ``treated at (1,0)``."""
+    own = "treated" if cell.z else "untreated"
+    return f"{own} at ({','.join(name_exposure(sample, cell.exposure))})" if cell.exposure else own
+
+
+def split_strata(sample: Sample, separate: bool) -> tuple[Stratum, ...]:
+    """Sort the averaged units once, by stratum and then by cell."""
+    rows = np.flatnonzero(sample.averaged)
+    leading = [sample.subset, *(sample.composition if separate else ())]
+    columns = [*leading, sample.treatment, *sample.exposure]
+    codes, _ = joint_codes(columns if sample.averaged.all() else [c[rows] for c in columns])
+    rows = rows[stable_order(codes)]
+    ends = np.bincount(codes).cumsum()
+    starts = np.concatenate([[0], ends[:-1]])
+    keys = np.column_stack([column[rows[starts]] for column in columns]).tolist()
+
+    found: dict[tuple[int, ...], list[tuple[Cell, int, int]]] = {}
+    for key, start, end in zip(keys, starts.tolist(), ends.tolist(), strict=True):
+        z, *exposure = key[len(leading) :]
+        cell = Cell(z, tuple(exposure))
+        found.setdefault(tuple(key[: len(leading)]), []).append((cell, start, end))
+    strata = []
+    for (subset, *_), spans in found.items():
+        first, last = spans[0][1], spans[-1][2]
+        cells = {cell: slice(start - first, end - first) for cell, start, end in spans}
+        strata.append(Stratum(sample, subset, rows[first:last], cells, separate))
+    return tuple(strata)

@@ -1,0 +1,68 @@
+"""The array routines under the default models, against slower ways to the same numbers."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import linalg
+
+from pyhetint.numerics import softmax
+from pyhetint.numerics.grouping import stable_order
+from pyhetint.numerics.leverage import correct
+from pyhetint.numerics.poisson_binomial import leave_one_out, poisson_binomial
+from pyhetint.numerics.standardize import standardize, whiten
+
+CHANCES = st.one_of(st.sampled_from([0.0, 1.0, 0.5, 1e-9, 1 - 1e-9]), st.floats(1e-4, 1 - 1e-4))
+
+
+@settings(derandomize=True, deadline=None, max_examples=80)
+@given(st.lists(CHANCES, min_size=1, max_size=30))
+def test_leaving_a_trial_out_is_accurate_in_both_tails(chances):
+    trials = np.array(chances)[:, None]
+    found = leave_one_out(trials, poisson_binomial(trials))[..., 0]
+    for left_out in range(len(chances)):
+        expected = np.ones(1)
+        for chance in np.delete(chances, left_out):
+            expected = np.convolve(expected, [1 - chance, chance])
+        np.testing.assert_allclose(found[:, left_out], expected, rtol=1e-9, atol=1e-290)
+
+
+@pytest.mark.parametrize(("units", "blocks"), [(60, 6), (60, 40), (20_000, 12_000)])
+@pytest.mark.parametrize("power", [0.5, 1.0])
+def test_leverage_correction_is_a_matrix_power(units, blocks, power):
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(rng.normal(size=(units, 3)))[0].T
+    residual, block = rng.normal(size=units), rng.integers(blocks, size=units)
+    found, _ = correct(basis, residual, block, power)
+    for own in (block == value for value in np.unique(block)[:40]):
+        rest = np.eye(own.sum()) - basis[:, own].T @ basis[:, own]
+        expected = linalg.fractional_matrix_power(rest, -power) @ residual[own]
+        np.testing.assert_allclose(found[own], expected, atol=1e-8)
+
+
+def test_standardize_drops_only_aliased_terms():
+    x, w = np.random.default_rng(0).normal(size=(2, 100))
+    values = np.array([x + 1e9, np.full(100, 0.1), 2 * x, w * 1e-9, x - w, np.zeros(100)])
+    expected = [(term - term.mean()) / term.std() for term in (x, w)]
+    np.testing.assert_allclose(standardize(values), expected, atol=1e-6)
+
+
+def test_every_route_through_the_softmax_reaches_one_maximum(monkeypatch):
+    rng = np.random.default_rng(0)
+    terms = rng.normal(size=(2, 8000))
+    chosen = np.argmax(rng.normal(size=(5, 2)) @ terms + rng.gumbel(size=(5, 8000)), axis=0)
+    order = np.argsort(chosen)
+    terms, chosen, base = whiten(standardize(terms))[:, order], chosen[order], np.ones((5, 8000))
+    for limit in (600, 0):
+        monkeypatch.setattr(softmax, "_MAX_DENSE", limit)
+        model = softmax.Softmax(base, terms, chosen, None)
+        coefficients, converged = model.fit()
+        gradient = ((chosen == np.arange(5)[:, None]) - model.probabilities(coefficients)) @ terms.T
+        assert converged
+        np.testing.assert_allclose(gradient, coefficients * [0, 20, 20], atol=1e-3)
+
+
+@pytest.mark.parametrize("largest", [3, 300, 70_000, 2**40])
+def test_stable_order_is_a_stable_sort(largest):
+    codes = np.random.default_rng(0).integers(largest, size=50).repeat(4)[::-1]
+    np.testing.assert_array_equal(stable_order(codes), np.argsort(codes, kind="stable"))
