@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,21 @@ from pyhetint.sample.levels import ExposureMap
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class FixedEffect:
+    """A categorical term as each row's code, from 0 to ``n_levels - 1``.
+
+    A row that lacks it has code 0 and is not ``complete``. A level need not have an averaged row.
+    """
+
+    name: str
+    codes: Ints
+    n_levels: int
+
+    def take(self, rows: Ints) -> FixedEffect:
+        return replace(self, codes=self.codes[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +45,30 @@ class ModelMatrix:
         The rows that have every term.
     degree
         The degree that ``sieve(degree="cv")`` takes in this candidate, if the terms have one.
+    absorbed
+        The sets of fixed effects, which have no lines in ``values``.
+    factors, categories
+        For each categorical term that stays as dummies, their positions in ``values``, and the
+        same term as codes.
     """
 
     values: Floats
     names: tuple[str, ...]
     complete: Bools
     degree: int | None = None
+    absorbed: tuple[FixedEffect, ...] = ()
+    factors: tuple[tuple[int, ...], ...] = ()
+    categories: tuple[FixedEffect, ...] = ()
 
     def take(self, rows: Ints) -> ModelMatrix:
         """The same terms for the given rows."""
-        return replace(self, values=self.values.take(rows, axis=1), complete=self.complete[rows])
+        return replace(
+            self,
+            values=self.values.take(rows, axis=1),
+            complete=self.complete[rows],
+            absorbed=tuple(effect.take(rows) for effect in self.absorbed),
+            categories=tuple(effect.take(rows) for effect in self.categories),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +95,25 @@ class Sample:
     averaged
         Focal rows with an outcome, every term of both models, a weight and a known exposure.
     composition, exposure
-        Subsets by rows: the number of neighbours, and the index of the exposure level. Neither
-        has any line under ``measure="none"``.
+        Axes by rows: the number of neighbours, and the index of the exposure level. Neither
+        has any line under ``measure="none"``. A given exposure's composition is a line of zeros.
     ties
         Under ``network=``, rows by rows with a 1 where the column is the row's neighbour.
         ``None`` where the neighbours are the rest of the cluster.
     outcome_matrices, propensity_matrices
         One matrix each, or one candidate per degree under ``sieve(degree="cv")``.
+    kind_ties
+        ``ties`` split by kind or ring; empty where ties have no kind.
+    clustered
+        False for one network without clusters, where every row is a cluster of its own.
+    stray
+        The rows of a network that lack a cluster id and only serve as neighbours. They come last,
+        each with a cluster code of its own. ``None`` if there are none.
+    responded
+        Under ``missing="adjust"``, the rows whose outcome was seen; ``averaged`` then holds the
+        others too.
+    take_up
+        Under ``[took ~ offer]``, 0 or 1 where ``averaged``. The treatment is the offer.
     """
 
     position: Ints
@@ -89,6 +131,11 @@ class Sample:
     ties: csr_array | None
     outcome_matrices: tuple[ModelMatrix, ...]
     propensity_matrices: tuple[ModelMatrix, ...]
+    kind_ties: tuple[csr_array, ...] = ()
+    clustered: bool = True
+    stray: Bools | None = None
+    responded: Bools | None = None
+    take_up: Floats | None = None
 
     @property
     def n_rows(self) -> int:
@@ -106,6 +153,46 @@ class Sample:
         unit, neighbour = self.ties.nonzero()
         return bool((self.cluster[unit] != self.cluster[neighbour]).any())
 
+    @cached_property
+    def counts(self) -> Ints:
+        """Axes by rows: the number of treated neighbours behind each level; zeros if given."""
+        if self.exposure_map.measure == "count" and not self.exposure_map.binned:
+            return self.exposure
+        return self.count_neighbours(self.treatment)
+
+    def axis_members(self, axis: int) -> Bools:
+        """The rows that can be a neighbour on an axis: those of its subset."""
+        return self.subset == self.exposure_map.subset_of(axis)
+
+    def axis_ties(self, axis: int) -> csr_array:
+        """Under a network, rows by rows: the ties that feed an axis."""
+        ties = self._ties_of_kind(axis)
+        if len(self.subset_names) > 1:
+            ties = ties.copy()
+            ties.data *= self.axis_members(axis)[ties.indices]
+            ties.eliminate_zeros()
+        return ties
+
+    def count_neighbours(self, marked: Ints) -> Ints:
+        """Axes by rows: how many of a row's neighbours have a 1 in ``marked``."""
+        counts = np.zeros_like(self.composition)
+        for axis in range(0 if self.exposure_map.given else len(counts)):
+            own = (marked * self.axis_members(axis)).astype(float)
+            if self.ties is None:
+                counts[axis] = np.bincount(self.cluster, own)[self.cluster] - own
+            else:
+                counts[axis] = self._ties_of_kind(axis) @ own
+        return counts
+
+    def with_treatment(self, treatment: Ints) -> Sample:
+        """The sample under another assignment. A given exposure stays as it is."""
+        if self.exposure_map.given:
+            return replace(self, treatment=treatment)
+        exposure = self.count_neighbours(treatment)
+        for axis, sizes in enumerate(self.composition):
+            exposure[axis] = self.exposure_map.level(axis, exposure[axis], sizes)
+        return replace(self, treatment=treatment, exposure=exposure)
+
     def take(self, clusters: Ints) -> Sample:
         """The sample of the given clusters, repeats allowed. Ties must not cross clusters."""
         all_sizes = np.bincount(self.cluster)
@@ -114,11 +201,6 @@ class Sample:
             (all_sizes.cumsum() - all_sizes)[clusters] - sizes.cumsum() + sizes, sizes
         )
         rows = np.arange(len(shift)) + shift
-        ties = self.ties
-        if ties is not None:
-            ties = ties[rows]
-            columns = ties.indices - np.repeat(shift, np.diff(ties.indptr))
-            ties = type(ties)((ties.data, columns, ties.indptr), shape=(len(rows), len(rows)))
         return replace(
             self,
             position=self.position[rows],
@@ -131,7 +213,22 @@ class Sample:
             averaged=self.averaged[rows],
             composition=self.composition[:, rows],
             exposure=self.exposure[:, rows],
-            ties=ties,
+            ties=None if self.ties is None else _take_ties(self.ties, rows, shift),
             outcome_matrices=tuple(matrix.take(rows) for matrix in self.outcome_matrices),
             propensity_matrices=tuple(matrix.take(rows) for matrix in self.propensity_matrices),
+            kind_ties=tuple(_take_ties(ties, rows, shift) for ties in self.kind_ties),
+            stray=None if self.stray is None else self.stray[rows],
+            responded=None if self.responded is None else self.responded[rows],
+            take_up=None if self.take_up is None else self.take_up[rows],
         )
+
+    def _ties_of_kind(self, axis: int) -> csr_array:
+        assert self.ties is not None
+        return self.kind_ties[self.exposure_map.kind_of(axis)] if self.kind_ties else self.ties
+
+
+def _take_ties(ties: csr_array, rows: Ints, shift: Ints) -> csr_array:
+    """The ties among ``rows``, each of which lies ``shift`` places before where it was."""
+    ties = ties[rows]
+    columns = ties.indices - np.repeat(shift, np.diff(ties.indptr))
+    return type(ties)((ties.data, columns, ties.indptr), shape=(len(rows), len(rows)))

@@ -44,7 +44,7 @@ def measure_exposure(
         levels.append(bins[name] if name in bins else _levels(composition[subset], measure, name))
         treated = members & (structure.treatment == 1)
         level[subset] = structure.neighbours.total(treated.astype(float)) * roster.kept
-    exposure_map = ExposureMap(measure, tuple(levels), bool(bins))
+    exposure_map = ExposureMap(measure, tuple(levels), bool(bins), names)
     for subset in range(len(names)):
         level[subset] = exposure_map.level(subset, level[subset], composition[subset])
     if measure == "share":

@@ -16,7 +16,7 @@ from pyhetint.sample.arrays import ModelMatrix, Sample
 
 
 class Cell(NamedTuple):
-    """Own treatment and, per subset, the index of an exposure level: the paper's (z, g)."""
+    """Own treatment and, per axis, the index of an exposure level: the paper's (z, g)."""
 
     z: int
     exposure: tuple[int, ...]
@@ -92,7 +92,7 @@ class Stratum:
 
     @property
     def compositions(self) -> Ints:
-        """The distinct compositions, one per column, with a line for each subset."""
+        """The distinct compositions, one per column, with a line for each axis."""
         return self._compositions[1]
 
     def composition_totals(self, values: Floats) -> Floats:
@@ -110,15 +110,15 @@ class Stratum:
         untreated = max((span.stop for cell, span in self.cells.items() if not cell.z), default=0)
         return slice(untreated, len(self)) if z else slice(0, untreated)
 
-    def level_table(self, subset: int, weigh: Callable[[int], Floats]) -> Floats:
+    def level_table(self, axis: int, weigh: Callable[[int], Floats]) -> Floats:
         """Levels by compositions: each level's sum of ``weigh(n)``, given for 0..n treated."""
         exposure_map = self.sample.exposure_map
-        sizes, which = np.unique(self.compositions[subset], return_inverse=True)
+        sizes, which = np.unique(self.compositions[axis], return_inverse=True)
         columns = [
             np.bincount(
-                exposure_map.level(subset, np.arange(size + 1), size),
+                exposure_map.level(axis, np.arange(size + 1), size),
                 weigh(size),
-                len(exposure_map.levels[subset]),
+                len(exposure_map.levels[axis]),
             )
             for size in sizes.tolist()
         ]
@@ -126,9 +126,11 @@ class Stratum:
 
     @cached_property
     def reachable(self) -> list[Bools]:
-        """Per subset, levels by compositions: whether the composition allows the level."""
-        subsets = range(len(self.compositions))
-        return [self.level_table(k, lambda size: np.ones(size + 1)) > 0 for k in subsets]
+        """Per axis, levels by compositions: whether the composition allows the level."""
+        if self.sample.exposure_map.given:
+            return [np.ones((len(self.sample.exposure_map.levels[0]), 1), dtype=bool)]
+        axes = range(len(self.compositions))
+        return [self.level_table(k, lambda size: np.ones(size + 1)) > 0 for k in axes]
 
     def possible(self, cell: Cell) -> Bools:
         """The compositions that allow a cell."""
@@ -166,7 +168,7 @@ class Stratum:
         """Words that place a note, such as `` for child``; empty if there is nothing to tell."""
         name = self.sample.subset_names[self.subset]
         words = f" for {name}" if name else ""
-        if self.separate and len(self.compositions):
+        if self.separate and len(self.compositions) and not self.sample.exposure_map.given:
             words += f" with ({','.join(map(str, self.compositions[:, 0]))}) neighbours"
         return words
 
@@ -174,7 +176,7 @@ class Stratum:
 def name_exposure(sample: Sample, exposure: tuple[int, ...]) -> tuple[str, ...]:
     """An exposure's levels as labels print them."""
     names = sample.exposure_map.names
-    return tuple(names[subset][level] for subset, level in enumerate(exposure))
+    return tuple(names[axis][level] for axis, level in enumerate(exposure))
 
 
 def name_cell(sample: Sample, cell: Cell) -> str:
