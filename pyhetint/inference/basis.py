@@ -21,6 +21,12 @@ _ROUNDING = 1e-14
 _BLOCK = 1 << 21
 
 
+def kernel_covariance(influence: Floats, links: csr_array | None) -> Floats:
+    """The sum of products of influence values, over each group with itself and over the links."""
+    own = influence @ influence.T
+    return own if links is None else own + influence @ (links @ influence.T)
+
+
 @dataclass(frozen=True, eq=False)
 class Basis:
     """What contrasts are taken from. A contrast is a row with one entry per average.
@@ -32,7 +38,8 @@ class Basis:
     unit_group, n_groups
         Each averaged unit's error group, and how many groups have such a unit.
     links
-        Groups by groups: 1 where a tie joins two of them. ``None`` if none does.
+        The kernel between error groups: symmetric, without its diagonal of ones. ``None`` if the
+        groups are independent.
     fixed_df
         The degrees of freedom of every contrast, for an estimator that has that convention.
     """
@@ -45,6 +52,10 @@ class Basis:
     n_groups: int
     links: csr_array | None = None
     fixed_df: float | None = None
+
+    def covariance_from(self, influence: Floats) -> Floats:
+        """The covariance of any influence values, statistics by error groups, under the kernel."""
+        return kernel_covariance(influence, self.links)
 
     def covariance_of(self, contrasts: Floats) -> Floats:
         """The covariance, with exact zeros for a contrast that has no sampling error."""
