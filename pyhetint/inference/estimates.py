@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,13 @@ from pyhetint.inference.basis import Basis
 from pyhetint.inference.intervals import two_sided
 
 _FEW_DEGREES = 3
+
+
+class Ratios(NamedTuple):
+    """The denominators of effects that are ratios, and those denominators' contrasts."""
+
+    denominators: Floats
+    contrasts: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +36,8 @@ class Estimates:
         Effects by the averages of ``basis``: each effect's derivative in each of them.
     n_clusters, omitted
         Per effect, as in its estimand.
+    degrees_from
+        In a stack, the members, whose effects keep their own degrees of freedom.
     """
 
     kind: str
@@ -40,6 +50,25 @@ class Estimates:
     omitted: Floats
     skipped: tuple[tuple[Term, str], ...] = ()
     notes: tuple[Note, ...] = ()
+    ratios: Ratios | None = None
+    degrees_from: tuple[Estimates, ...] = ()
+
+    def take(self, rows: Ints) -> Estimates:
+        """Some of the effects, by position."""
+        return replace(
+            self,
+            terms=tuple(self.terms[row] for row in rows),
+            values=self.values[rows],
+            contrasts=self.contrasts[rows],
+            n_clusters=self.n_clusters[rows],
+            omitted=self.omitted[rows],
+            ratios=self.ratios and Ratios(*(part[rows] for part in self.ratios)),
+            degrees_from=(),
+        )
+
+    def as_ratios(self) -> Ratios:
+        """An effect that is no ratio has the denominator one."""
+        return self.ratios or Ratios(np.ones(len(self.values)), np.zeros_like(self.contrasts))
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
@@ -60,6 +89,8 @@ class Estimates:
 
     @cached_property
     def degrees(self) -> Floats:
+        if self.degrees_from:
+            return np.concatenate([member.degrees for member in self.degrees_from])
         return self.basis.degrees(self.contrasts)
 
     @property

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pyhetint._types import Floats
 from pyhetint.errors import check_fraction
 
-_DRAWS, _BATCHES = 10_000, 10
+_DRAWS, _BATCH = 100_000, 10_000
 
 
 def two_sided(statistic: Floats, df: Floats) -> Floats:
@@ -33,14 +35,21 @@ def _pointwise_level(alpha: float, covariance: Floats) -> float:
     """
     from scipy.special import ndtr
 
+    largest = [np.abs(batch).max(axis=0) for batch in multiplier_draws(covariance, _DRAWS, 0)]
+    level = 2 * ndtr(-np.quantile(np.concatenate(largest), 1 - alpha))
+    return float(np.clip(level, alpha / len(covariance), alpha))
+
+
+def multiplier_draws(covariance: Floats, draws: int, seed: int) -> Iterator[Floats]:
+    """Batches, effects by draws, of the multiplier bootstrap's t statistics.
+
+    The clusters' influence values, each times a standard normal multiplier, sum to a normal vector
+    with exactly the estimated covariance. Drawing that vector costs nothing per cluster.
+    """
     spread = np.sqrt(covariance.diagonal())
     values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
     # The symmetric root, unlike the eigenvectors, changes smoothly with the covariance.
     root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
-    generator = np.random.default_rng(0)
-    largest = [
-        np.abs(root @ generator.standard_normal((len(root), _DRAWS))).max(axis=0)
-        for _ in range(_BATCHES)
-    ]
-    level = 2 * ndtr(-np.quantile(largest, 1 - alpha))
-    return float(np.clip(level, alpha / len(root), alpha))
+    generator = np.random.default_rng(seed)
+    for done in range(0, draws, _BATCH):
+        yield root @ generator.standard_normal((len(root), min(_BATCH, draws - done)))
