@@ -77,7 +77,7 @@ def intervals(
         (ax.axhline if across else ax.axvline)(0, color="0.6", linewidth=0.8, zorder=0)
     ticks = range(len(places)), [plain(name) for name in places.values()]
     if across:
-        crowded = sum(map(len, places.values())) > 7 * ax.figure.get_figwidth()
+        crowded = sum(map(len, places.values())) > 7 * ax.figure.bbox.width / ax.figure.dpi
         ax.set_xticks(*ticks, rotation=90 * crowded)
         ax.set_xlim(-0.5, len(places) - 0.5)
     else:

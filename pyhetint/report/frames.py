@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyhetint.estimation.plan import Exposure
 from pyhetint.inference.intervals import margins
 from pyhetint.report.study import View
+
+# Columns that hold numbers in some fits only.
+_TEXT = ("exposure", "baseline", "subset", "group")
 
 
 def tidy(view: View, alpha: float, joint: bool = False) -> pd.DataFrame:
@@ -41,6 +45,31 @@ def tidy(view: View, alpha: float, joint: bool = False) -> pd.DataFrame:
 def exposure_entry(exposure: Exposure | None) -> Any:
     """A tuple, or a number where the exposure has a single entry."""
     return exposure[0] if exposure and len(exposure) == 1 else exposure
+
+
+def flatten(frame: pd.DataFrame) -> pd.DataFrame:
+    """Only text and numbers, each column of one type whatever the fit.
+
+    An exposure is text such as ``1,0``. Absent text is empty, and an absent number is NaN, as is
+    an infinite one, which Stata and Excel cannot hold.
+    """
+    columns: dict[str, Any] = {}
+    for name, column in frame.items():
+        if name in _TEXT or column.dtype.kind not in "biuf":
+            columns[name] = pd.Series([*map(_as_text, column)], frame.index, dtype=str)
+        elif isinstance(column.dtype, np.dtype) and column.dtype.kind != "f":
+            columns[name] = column.astype(np.int64)
+        else:
+            columns[name] = column.astype(float).replace([np.inf, -np.inf], np.nan)
+    return pd.DataFrame(columns)
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ",".join(map(_as_text, value))
+    if pd.isna(value):
+        return ""
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
 def glance(view: View) -> pd.DataFrame:
