@@ -26,7 +26,7 @@ class Analysis:
     """A fit and a variance estimator. It keeps its first and latest bases, and its last halves."""
 
     def __init__(self, fit: Fit, variance: Variance) -> None:
-        self.fit, self.variance, self.support = fit, variance, Support(fit)
+        self.fit, self.variance, self.support = fit, variance.linked(fit), Support(fit)
         self._bases: list[Scored] = []
         self._halves: dict[int, list[Support]] = {}
 
@@ -64,6 +64,10 @@ class Analysis:
         if not null.equalities:
             raise SupportError(f"No cells with support bear on whether {_clause(null.text)}.")
         if method == "split":
+            if self.variance.links and self.variance.links.kernel is not None:
+                raise SupportError(
+                    'Links between clusters keep the halves dependent. Use method="wald".'
+                )
             self._halves = {seed: self._halves.get(seed) or fit_halves(self.fit, seed)}
             return split_test(self._halves[seed], self.variance, null)
         forms = [combine((1.0, left), (-1.0, right)) for left, right in null.equalities]
@@ -125,7 +129,7 @@ def _notes(estimands: Sequence[Estimand], contrasts: Floats, scored: Scored) -> 
             "cell. See diagnostics(), and consider trim=, bins= or a narrower focal=."
         )
         notes.append(Note(text, serious=True))
-    return notes
+    return notes + scored.basis.doubts(contrasts, [each.term.label for each in estimands])
 
 
 def _percent(share: float) -> str:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyhetint._types import Floats, Ints
+from pyhetint._types import Floats, Ints, Note
+from pyhetint.errors import listing
 from pyhetint.numerics.grouping import groups_of, stable_order
 
 if TYPE_CHECKING:
@@ -18,6 +21,8 @@ if TYPE_CHECKING:
 _CANCELLED = 1e-7
 # One this small beside the means themselves is rounding error.
 _ROUNDING = 1e-14
+# Links that leave this share of a variance have more likely cancelled it than measured it.
+_SHRUNK = 0.1
 _BLOCK = 1 << 21
 
 
@@ -58,17 +63,49 @@ class Basis:
         return kernel_covariance(influence, self.links)
 
     def covariance_of(self, contrasts: Floats) -> Floats:
-        """The covariance, with exact zeros for a contrast that has no sampling error."""
-        covariance = contrasts @ self.covariance @ contrasts.T
-        floor = _CANCELLED * np.sqrt(np.abs(self.covariance.diagonal()))
-        floor = np.abs(contrasts) @ (floor + _ROUNDING * np.abs(self.values))
-        varies = covariance.diagonal() > floor**2
+        """The covariance, with exact zeros for a contrast that has no sampling error.
+
+        A contrast whose variance the links leave not positive is taken without them.
+        """
+        covariance, floor = contrasts @ self.covariance @ contrasts.T, self._floor(contrasts)
+        failed = covariance.diagonal() <= floor
+        if self.links is not None and failed.any():
+            covariance = np.where(failed | failed[:, None], self.unlinked(contrasts), covariance)
+        varies = covariance.diagonal() > floor
         return (covariance + covariance.T) / 2 * np.outer(varies, varies)
+
+    def unlinked(self, contrasts: Floats) -> Floats:
+        """The covariance that contrasts would have if the error groups were independent."""
+        return contrasts @ self._unlinked @ contrasts.T
+
+    def doubts(self, contrasts: Floats, labels: Sequence[str]) -> list[Note]:
+        """Notes on the contrasts whose variance the links cancel, wholly or nearly."""
+        if self.links is None:
+            return []
+        linked = np.einsum("ij,ij->i", contrasts @ self.covariance, contrasts)
+        alone, floor = self.unlinked(contrasts).diagonal(), self._floor(contrasts)
+        failed = (linked <= floor) & (alone > floor)
+        shrunk = (linked > floor) & (linked < _SHRUNK * alone)
+        texts = (
+            "is not positive once the links are counted, so it is given without them",
+            f"is under {_SHRUNK:.0%} of what it would be without the links",
+        )
+        return [
+            Note(
+                f"The variance of {listing(labels[k] for k in np.flatnonzero(marked))} {text}, and "
+                "may be too small. Too few of the units concerned are out of each other's reach: "
+                "use wider bins= or a shorter reach.",
+                serious=True,
+            )
+            for marked, text in zip((failed, shrunk), texts, strict=True)
+            if marked.any()
+        ]
 
     def degrees(self, contrasts: Floats) -> Floats:
         """Satterthwaite's degrees of freedom for each contrast.
 
         With v a group's sum of squared loadings, they are ``(sum v)^2 / sum v^2 - 1``.
+        Each link adds the product of its two groups' v, times its squared weight, to ``sum v^2``.
         """
         from scipy.sparse import csr_array
 
@@ -127,5 +164,20 @@ class Basis:
     def _length(self) -> int:
         return self.influence.shape[1]
 
+    @cached_property
+    def _unlinked(self) -> Floats:
+        return kernel_covariance(self.influence, None)
+
+    @cached_property
+    def _squared_links(self) -> csr_array | None:
+        links = self.links
+        return links if links is None or (links.data == 1).all() else links.power(2)
+
     def _linked(self, by_group: Floats) -> float:
-        return 0.0 if self.links is None else float(by_group @ (self.links @ by_group))
+        links = self._squared_links
+        return 0.0 if links is None else float(by_group @ (links @ by_group))
+
+    def _floor(self, contrasts: Floats) -> Floats:
+        """The variance below which a contrast has none."""
+        floor = _CANCELLED * np.sqrt(np.abs(self.covariance.diagonal()))
+        return (np.abs(contrasts) @ (floor + _ROUNDING * np.abs(self.values))) ** 2

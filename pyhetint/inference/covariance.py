@@ -1,24 +1,24 @@
-"""Choosing a covariance estimator, and the two that are cross-products of influence values."""
+"""Choosing a covariance estimator, and applying it to scored components."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pyhetint._types import Bools, Floats, Note
-from pyhetint.errors import PyhetintError, check_choice, check_count
+from pyhetint.errors import PyhetintError, check_choice, check_count, plural
 from pyhetint.estimation.components import Component, Form
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.scores import score
-from pyhetint.inference.basis import Basis
+from pyhetint.inference.basis import Basis, kernel_covariance
 from pyhetint.inference.bootstrap import bootstrap_covariance
 from pyhetint.inference.efficiency_bound import Matching, bound_covariance
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+from pyhetint.inference.links import Links, crossing_links, network_links
+from pyhetint.sample.arrays import Sample
+from pyhetint.sample.source import Source
 
 _KEYWORDS = {
     "cluster": ("groups",),
@@ -26,29 +26,48 @@ _KEYWORDS = {
     "plugin": (),
     "matching": ("matches", "adjust", "reciprocal"),
     "bootstrap": ("groups", "replications"),
+    "hac": ("groups", "steps", "kernel"),
 }
 _ESTIMATORS = {
     "aipw": tuple(_KEYWORDS),
-    "ipw": ("cluster", "score", "bootstrap"),
-    "ols": ("cluster", "bootstrap"),
+    "ipw": ("cluster", "score", "bootstrap", "hac"),
+    "ols": ("cluster", "bootstrap", "hac"),
 }
-# With more than this share of all pairs of clusters linked, they are not weakly connected.
-_DENSE = 0.1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Variance:
-    """A ``cov_type`` with its keywords, other than ``groups``."""
+    """A ``cov_type`` with its keywords, other than ``groups``. `linked` adds one fit's links."""
 
     cov_type: str = "cluster"
     matches: int = 3
     adjust: bool = True
     reciprocal: str = "model"
     replications: int = 499
+    steps: int | None = None
+    kernel: str = "uniform"
+    links: Links | None = None
 
     @classmethod
-    def read(cls, estimator: str, cov_type: str, cov_kwds: Mapping[str, Any]) -> Variance:
+    def read(
+        cls,
+        estimator: str,
+        cov_type: str,
+        cov_kwds: Mapping[str, Any],
+        source: Source | None = None,
+        sample: Sample | None = None,
+    ) -> Variance:
+        """Check the options. With nothing to cluster by, ``"cluster"`` becomes ``"hac"``."""
         check_choice("cov_type", cov_type, _KEYWORDS)
+        networked = sample is None or sample.ties is not None
+        alone = sample is not None and not sample.clustered and cov_kwds.get("groups") is None
+        if cov_type == "cluster" and alone and networked:
+            cov_type = "hac"
+        if cov_type == "hac" and not networked:
+            raise PyhetintError(
+                'cov_type="hac" follows the ties of a network. Give network= in exposure(), or use '
+                'cov_type="conley" with coordinates.'
+            )
         if cov_type not in _ESTIMATORS[estimator]:
             listed = ", ".join(map(repr, _ESTIMATORS[estimator]))
             raise PyhetintError(f"cov_type={cov_type!r} is not for {estimator}. Use {listed}.")
@@ -63,9 +82,28 @@ class Variance:
         check_choice("adjust", variance.adjust, (True, False))
         check_count("replications", variance.replications, 20)
         check_choice("reciprocal", variance.reciprocal, ("model", "unbiased"))
+        check_choice("kernel", variance.kernel, ("uniform", "bartlett"))
+        if variance.steps is not None:
+            check_count("steps", variance.steps, 0)
         return variance
 
+    def linked(self, fit: Fit) -> Variance:
+        """The same estimator, with the pairs of a fit's error groups that it lets covary."""
+        if self.cov_type == "hac":
+            return replace(self, links=network_links(fit, self.steps, self.kernel == "bartlett"))
+        links = crossing_links(fit)
+        if links.kernel is not None and self.cov_type not in ("cluster", "score"):
+            what = "clusters" if fit.sample.clustered else "units"
+            raise PyhetintError(
+                f"cov_type={self.cov_type!r} takes {what} to be independent, but the network has "
+                'ties between them. Use the default cov_type, or "hac".'
+            )
+        return replace(self, links=links)
+
     def describe(self, estimator: str) -> str:
+        if self.cov_type == "hac":
+            steps = self.links.steps if self.links else self.steps
+            return f"network HAC, {self.kernel} kernel over {plural(steps or 0, 'tie')}"
         kind = "" if self.adjust else "unadjusted "
         return {
             "cluster": f"cluster-robust ({'CR1' if estimator == 'ols' else 'CR2'})",
@@ -95,81 +133,35 @@ class Scored:
 
 def estimate_basis(fit: Fit, variance: Variance, components: Sequence[Component]) -> Scored:
     """Score the components and estimate their covariance."""
-    cov_type, links, n_groups = variance.cov_type, _links(fit), fit.n_averaged_groups
-    if links is not None and cov_type not in ("cluster", "score"):
-        raise PyhetintError(
-            f"cov_type={cov_type!r} takes clusters to be independent, but the network has ties "
-            'between them. Use cov_type="cluster".'
-        )
+    cov_type, n_groups = variance.cov_type, fit.n_averaged_groups
+    links = variance.links or variance.linked(fit).links
+    assert links is not None
     scores = score(fit, components, plain=cov_type == "score")
-    notes: list[Note] = []
+    influence, notes = scores.influence, list(links.notes)
+    ols = fit.settings.estimator == "ols"
+    # Influence values sum to zero, which takes the links' share of all pairs off the variance.
+    scale = 1 / (1 - links.density)
+    if ols and cov_type != "bootstrap":
+        scale *= n_groups / max(n_groups - 1, 1)
+    if scale != 1:
+        influence *= np.sqrt(scale)
+
     if cov_type == "bootstrap":
         covariance, notes = bootstrap_covariance(fit, components, variance.replications)
     elif cov_type in ("plugin", "matching"):
         matching = Matching(variance.matches, variance.adjust, variance.reciprocal == "unbiased")
         covariance = bound_covariance(fit, components, matching if cov_type == "matching" else None)
     else:
-        covariance = scores.influence @ scores.influence.T
-    if links is not None:
-        covariance, notes = _add_links(covariance, scores.influence, links, n_groups)
-    fixed_df = n_groups - 1.0 if fit.settings.estimator == "ols" else None
-    if fixed_df and cov_type == "cluster":
-        covariance *= n_groups / fixed_df
+        covariance = kernel_covariance(influence, links.kernel)
     index = {component: position for position, component in enumerate(components)}
     basis = Basis(
         scores.values,
-        scores.influence,
+        influence,
         scores.loadings,
         covariance,
         fit.unit_group,
         n_groups,
-        links,
-        fixed_df,
+        links.kernel,
+        n_groups - 1.0 if ols and links.kernel is None else None,
     )
     return Scored(index, basis, scores.poor_overlap, tuple(notes))
-
-
-def _links(fit: Fit) -> csr_array | None:
-    """The pairs of error groups between which an averaged unit has a tie."""
-    from scipy.sparse import csr_array
-
-    sample = fit.sample
-    if sample.ties is None:
-        return None
-    unit, neighbour = sample.ties.nonzero()
-    own, other = fit.groups[sample.cluster[unit]], fit.groups[sample.cluster[neighbour]]
-    crossing = (own != other) & sample.averaged[unit]
-    if not crossing.any():
-        return None
-    pairs = own[crossing], other[crossing]
-    ties = csr_array((np.ones(len(pairs[0])), pairs), shape=(fit.n_groups, fit.n_groups))
-    return ((ties + ties.T) > 0).astype(float)
-
-
-def _add_links(
-    own: Floats, influence: Floats, links: csr_array, n_groups: int
-) -> tuple[Floats, list[Note]]:
-    """Add the covariances of linked clusters."""
-    density = links.nnz / (n_groups * (n_groups - 1))
-    text = f"Ties link {links.nnz // 2:,} pairs of clusters, whose covariance the errors include."
-    if density > 0.5:
-        raise PyhetintError(
-            "Ties link most pairs of clusters, so no variance can be estimated. Choose clusters, "
-            'or cov_kwds={"groups": ...}, that hold nearly all ties.'
-        )
-    if density > _DENSE:
-        text += f" That is {density:.0%} of all pairs: too many for the errors to be reliable."
-    notes = [Note(text, serious=density > _DENSE)]
-
-    # Influence values sum to zero, which takes the links' share of all pairs off the variance.
-    linked = (own + influence @ (links @ influence.T)) / (1 - density)
-    sizes, axes = np.linalg.eigh(own)
-    kept = sizes > 1e-12 * sizes.max()
-    root = axes[:, kept] * np.sqrt(sizes[kept])
-    inverse = axes[:, kept] / np.sqrt(sizes[kept])
-    ratios, directions = np.linalg.eigh(inverse.T @ linked @ inverse)
-    if (ratios > 0).all():
-        return linked, notes
-    text = "Where the links made a variance negative, it is that of independent clusters."
-    root = root @ directions
-    return root * np.where(ratios > 0, ratios, 1.0) @ root.T, [*notes, Note(text)]

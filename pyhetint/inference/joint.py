@@ -94,6 +94,11 @@ class Restrictions:
         spread = np.sqrt(covariance.diagonal()[varies])
         correlation = covariance[np.ix_(varies, varies)] / np.outer(spread, spread)
         values, vectors = np.linalg.eigh(correlation)
+        if values[0] < -_REDUNDANT and self.basis.links is not None:
+            raise SupportError(
+                "With the links counted, the restrictions' covariance is not positive definite. "
+                'Test fewer, or use method="bonferroni".'
+            )
         along, kept = vectors.T @ (self.gaps[varies] / spread), values > _REDUNDANT
         if np.abs(along[~kept]).max(initial=0) > 1e-3 + 1e-6 * np.abs(along).max():
             raise SupportError(

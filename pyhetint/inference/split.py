@@ -35,7 +35,7 @@ def split_test(halves: list[Support], variance: Variance, null: Null) -> JointTe
     bases, contrasts = [], []
     for half, sign, forms in zip(halves, (1, -1), zip(*equalities, strict=True), strict=True):
         components = list(dict.fromkeys(component for form in forms for component in form))
-        scored = estimate_basis(half.fit, variance, components)
+        scored = estimate_basis(half.fit, variance.linked(half.fit), components)
         bases.append(scored.basis)
         contrasts.append(sign * scored.contrasts(forms))
     basis, joined = _side_by_side(*bases), np.hstack(contrasts)

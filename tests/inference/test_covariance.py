@@ -97,22 +97,6 @@ def test_coarser_groups_sum_the_influence(pairs):
     pd.testing.assert_series_equal(same.bse, model.fit().bse)
 
 
-def test_linked_clusters_add_their_covariance():
-    design = phi.simulate.network(400, crossing=0.05, seed=0)
-    edges, cluster = design.edges, design.data.set_index("id").cluster
-    results = phi.aipw(design.formula, design.data).fit()
-    linked = np.eye(400)
-    linked[cluster[edges.iloc[:, 0]], cluster[edges.iloc[:, 1]]] = 1
-    linked = np.maximum(linked, linked.T)
-    influence, density = results.influence().to_numpy(), (linked.sum() - 400) / (400 * 399)
-    assert density > 0
-    np.testing.assert_allclose(
-        results.cov_params(), influence.T @ linked @ influence / (1 - density)
-    )
-    with pytest.raises(phi.PyhetintError, match="ties between them"):
-        phi.aipw(design.formula, design.data).fit("bootstrap")
-
-
 def test_bootstrap_refits_resampled_clusters(pairs):
     found = phi.aipw(PLAIN, pairs).fit("bootstrap", {"replications": 20}, seed=5)
     draws = []

@@ -1,0 +1,200 @@
+"""Which error groups covary: the kernel of a variance, from a network's ties or from a map.
+
+A kernel is sparse and symmetric, error groups by error groups, and leaves out its diagonal of
+ones. Two groups are as far apart as their two closest units.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyhetint._types import Floats, Ints, Note
+from pyhetint.errors import PyhetintError, plural
+from pyhetint.estimation.fit import Fit
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+MAX_LINKS = 100_000_000
+# The default reach stops short of this many, to keep a fit on a large network quick.
+_USUAL_LINKS = 20_000_000
+# With more than these shares of all pairs linked, a variance is unreliable, and then hopeless.
+_DENSE, _HOPELESS = 0.1, 0.5
+# Units that share a neighbour are two ties apart, and their exposures move together.
+_LEAST_STEPS = 2
+_SOURCES, _PROBES = 32, 500
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """A kernel, which is ``None`` if it links nothing, and what there is to say about it.
+
+    Attributes
+    ----------
+    density
+        The kernel's mean over the pairs of different groups that hold an averaged unit.
+    steps
+        Under ``"hac"``, how many ties it reaches.
+    """
+
+    kernel: csr_array | None = None
+    density: float = 0.0
+    notes: tuple[Note, ...] = ()
+    steps: int | None = None
+
+
+def crossing_links(fit: Fit) -> Links:
+    """Link the groups that a tie joins, and those whose units share a neighbour."""
+    ties = fit.sample.ties
+    if ties is None:
+        return Links()
+    members = _members(fit)
+    neighbours = _members(fit, averaged=True) @ ties.astype(bool)
+    direct = neighbours @ members.T
+    remedy = 'Choose clusters, or cov_kwds={"groups": ...}, that hold nearly all ties.'
+    if _size_of_product(neighbours, neighbours.T) > MAX_LINKS:
+        raise PyhetintError(f"Ties link over {MAX_LINKS:,} pairs of clusters. {remedy}")
+    tied = _off_diagonal(direct + direct.T)
+    kernel, what, notes = tied + _off_diagonal(neighbours @ neighbours.T), "", ()
+    kernel.data[:] = 1.0
+    if _density(fit, kernel) > _HOPELESS:
+        text = (
+            "Most pairs of clusters share a neighbour, which is too many for the errors to count, "
+            f"so they may be too small. {remedy}"
+        )
+        kernel, notes = tied, (Note(text, serious=True),)
+    elif kernel.nnz > tied.nnz:
+        what = " and shared neighbours"
+    links = _checked(fit, kernel, f"Ties{what} link", remedy)
+    return Links(links.kernel, links.density, (*links.notes, *notes))
+
+
+def network_links(fit: Fit, steps: int | None, bartlett: bool) -> Links:
+    """Link the groups with units up to ``steps`` ties apart, whichever way the ties run."""
+    from scipy import sparse
+
+    ties, notes = fit.sample.ties, []
+    assert ties is not None
+    itself = sparse.eye_array(ties.shape[0], dtype=bool, format="csr")
+    step = (ties + ties.T).astype(bool) + itself
+    wanted = _leung_steps(step) if steps is None else steps
+
+    members = reached = _members(fit)
+    # In how many of the rounds so far each pair of groups was within reach.
+    rounds, taken = sparse.csr_array((fit.n_groups, fit.n_groups)), 0
+    while taken < wanted:
+        optional = steps is None and taken >= _LEAST_STEPS
+        size = _size_of_product(reached, step)
+        if optional and size > _USUAL_LINKS:
+            break
+        if size > MAX_LINKS:
+            raise PyhetintError(
+                f"A reach of {plural(taken + 1, 'tie')} links about {size:,} pairs, and the limit "
+                f'is {MAX_LINKS:,}. Use cov_kwds={{"steps": {taken}}}, or fewer ties.'
+            )
+        further = reached @ step
+        within = _off_diagonal(further @ members.T)
+        if optional and _density(fit, within) > _DENSE:
+            break
+        repeats = wanted - taken if further.nnz == reached.nnz else 1
+        rounds = rounds + repeats * within if bartlett else within
+        reached, taken = further, taken + repeats
+
+    if taken < wanted:
+        text = (
+            f"The network's path lengths suggest a reach of {wanted} ties, which links too many "
+            f'pairs, so the errors reach {taken}. cov_kwds={{"steps": ...}} sets it.'
+        )
+        notes.append(Note(text))
+    if taken < _LEAST_STEPS:
+        text = f"steps={taken} takes units that share a neighbour to be independent"
+        notes.append(Note(f"{text}, although their exposures move together."))
+    remedy = 'Lower steps in cov_kwds, use kernel="bartlett", or keep only the closer ties.'
+    kernel = rounds / (taken + 1) if bartlett else rounds
+    links = _checked(fit, kernel, f"A reach of {plural(taken, 'tie')} links", remedy)
+    return Links(links.kernel, links.density, (*links.notes, *notes), taken)
+
+
+def _leung_steps(step: csr_array) -> int:
+    """Leung's (2022) reach, from the average path length in the largest component."""
+    from scipy.sparse.csgraph import connected_components
+
+    size = step.shape[0]
+    degree = step.nnz / size - 1
+    _, component = connected_components(step, directed=False)
+    largest = np.flatnonzero(component == np.bincount(component).argmax())
+    if len(largest) < 2:
+        return _LEAST_STEPS
+    # Sources are picked by their number of walks, which does not depend on the rows' order.
+    walks = step @ (step @ np.diff(step.indptr).astype(float))
+    ranked = largest[np.argsort(walks[largest], kind="stable")]
+    count = min(len(largest), max(_SOURCES * 500_000 // max(step.nnz, 500_000), 4))
+    sources = ranked[((np.arange(count) + 0.5) * len(ranked) / count).astype(int)]
+    length = _distances(step, sources)[:, largest].sum() / (count * (len(largest) - 1))
+    small_world = degree <= 1 or length < 2 * np.log(size) / np.log(degree)
+    return max(round(length / 2 if small_world else length ** (1 / 3)), _LEAST_STEPS)
+
+
+def _distances(step: csr_array, sources: Ints) -> Floats:
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
+
+    # Older versions of scipy's graph routines take only 32-bit indices.
+    parts = step.data, step.indices.astype(np.int32), step.indptr.astype(np.int32)
+    return dijkstra(csr_array(parts, shape=step.shape), indices=sources, unweighted=True)
+
+
+def _members(fit: Fit, averaged: bool = False) -> csr_array:
+    """Error groups by rows. A row without a cluster is in no group, though paths cross it."""
+    from scipy.sparse import csr_array
+
+    sample = fit.sample
+    rows = np.arange(sample.n_rows)
+    if averaged:
+        rows = rows[sample.averaged]
+    elif sample.stray is not None:
+        rows = rows[~sample.stray]
+    places = fit.groups[sample.cluster[rows]], rows
+    return csr_array((np.ones(len(rows), bool), places), shape=(fit.n_groups, sample.n_rows))
+
+
+def _size_of_product(left: csr_array, right: csr_array) -> int:
+    """About how many entries ``left @ right`` has, from some of its rows."""
+    stride = max(left.shape[0] // _PROBES, 1)
+    return int((left[::stride] @ right).nnz) * stride
+
+
+def _off_diagonal(pairs: csr_array) -> csr_array:
+    """Ones at the pairs of different groups."""
+    pairs = pairs.tocsr()
+    different = pairs.indices != np.repeat(np.arange(pairs.shape[0]), np.diff(pairs.indptr))
+    parts = different.astype(float), pairs.indices.copy(), pairs.indptr.copy()
+    kernel = type(pairs)(parts, shape=pairs.shape)
+    kernel.eliminate_zeros()
+    return kernel
+
+
+def _density(fit: Fit, kernel: csr_array) -> float:
+    active = np.bincount(fit.unit_group, minlength=fit.n_groups) > 0
+    count = fit.n_averaged_groups
+    return float(active @ (kernel @ active.astype(float))) / max(count * (count - 1), 1)
+
+
+def _checked(fit: Fit, kernel: csr_array, cause: str, remedy: str) -> Links:
+    if not kernel.nnz:
+        return Links()
+    density = _density(fit, kernel)
+    what = "units" if fit.n_groups == fit.sample.n_rows else "clusters"
+    if density > _HOPELESS:
+        raise PyhetintError(
+            f"{cause} most pairs of {what} ({density:.0%}), so no variance can be estimated. "
+            f"{remedy}"
+        )
+    text = f"{cause} {kernel.nnz // 2:,} pairs of {what}, whose covariance the errors include."
+    if density > _DENSE:
+        text += f" That is {density:.0%} of all pairs: too many for the errors to be reliable."
+        text += f" {remedy}"
+    return Links(kernel, density, (Note(text, serious=density > _DENSE),))
