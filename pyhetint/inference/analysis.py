@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,51 +31,62 @@ class Analysis:
         self._bases: list[Scored] = []
         self._halves: dict[int, list[Support]] = {}
 
+    def evaluate(self, plan: Plan) -> Estimates:
+        """Estimate all of a plan's effects, with or without sampling error."""
+        return self._evaluate(plan)[0]
+
     def estimate(self, plan: Plan) -> Estimates:
         """Estimate a plan's effects. One that turns out to have no sampling error is skipped."""
-        _need_effects(plan.estimands, plan.skipped)
-        scored = self._scored(c for estimand in plan.estimands for c in estimand.components())
-        known = dict(zip(scored.components, scored.basis.values.tolist(), strict=True))
-        values, forms = zip(*(each.linearize(known) for each in plan.estimands), strict=True)
-        contrasts = scored.contrasts(forms)
-
-        varies = scored.basis.covariance_of(contrasts).diagonal() > 0
+        found, scored = self._evaluate(plan)
+        varies = found.basis.variances(found.contrasts) > 0
         estimands = [each for each, keep in zip(plan.estimands, varies, strict=True) if keep]
         reason = "it has no sampling error: the outcome or the model fixes it exactly"
         fixed = [(plan.estimands[k].term, reason) for k in np.flatnonzero(~varies)]
         _need_effects(estimands, [*fixed, *plan.skipped])
         _need_distinct_labels(estimands)
-        contrasts = contrasts[varies]
-        notes = [*plan.notes, *scored.notes, *_notes(estimands, contrasts, scored)]
-        return Estimates(
-            plan.kind,
-            plan.axes,
-            tuple(each.term for each in estimands),
-            np.array(values)[varies],
-            contrasts,
-            scored.basis,
-            np.array([each.n_clusters for each in estimands]),
-            np.array([max(each.omitted, 0.0) for each in estimands]),
-            (*plan.skipped, *fixed),
-            tuple(notes),
-        )
+        if fixed:
+            found = found.take(np.flatnonzero(varies))
+        notes = (*plan.notes, *scored.notes, *_notes(estimands, found.contrasts, scored))
+        return replace(found, skipped=(*plan.skipped, *fixed), notes=notes)
 
-    def test(self, null: Null, method: str, seed: int) -> JointTest:
-        check_choice("method", method, ("wald", "bonferroni", "split"))
-        if not null.equalities:
-            raise SupportError(f"No cells with support bear on whether {_clause(null.text)}.")
-        if method == "split":
-            if self.variance.links and self.variance.links.kernel is not None:
-                raise SupportError(
-                    'Links between clusters keep the halves dependent. Use method="wald".'
-                )
-            self._halves = {seed: self._halves.get(seed) or fit_halves(self.fit, seed)}
-            return split_test(self._halves[seed], self.variance, null)
+    def restrictions(self, null: Null) -> Restrictions:
+        """A null hypothesis as contrasts in a basis."""
+        _need_equalities(null)
         forms = [combine((1.0, left), (-1.0, right)) for left, right in null.equalities]
         scored = self._scored(component for form in forms for component in form)
         basis, contrasts = scored.basis, scored.contrasts(forms)
-        restrictions = Restrictions(null.text, basis, contrasts, contrasts @ basis.values)
-        return restrictions.wald() if method == "wald" else restrictions.bonferroni()
+        return Restrictions(null.text, basis, contrasts, contrasts @ basis.values)
+
+    def test(self, null: Null, method: str, seed: int) -> JointTest:
+        check_choice("method", method, ("wald", "bonferroni", "split"))
+        if method != "split":
+            restrictions = self.restrictions(null)
+            return restrictions.wald() if method == "wald" else restrictions.bonferroni()
+        _need_equalities(null)
+        if self.variance.links and self.variance.links.kernel is not None:
+            raise SupportError('Ties between clusters keep the halves dependent. Use method="wald".')
+        self._halves = {seed: self._halves.get(seed) or fit_halves(self.fit, seed)}
+        return split_test(self._halves[seed], self.variance, null)
+
+    def _evaluate(self, plan: Plan) -> tuple[Estimates, Scored]:
+        estimands = plan.estimands
+        _need_effects(estimands, plan.skipped)
+        scored = self._scored(c for estimand in estimands for c in estimand.components())
+        known = dict(zip(scored.components, scored.basis.values.tolist(), strict=True))
+        values, forms = zip(*(each.linearize(known) for each in estimands), strict=True)
+        estimates = Estimates(
+            plan.kind,
+            plan.axes,
+            tuple(each.term for each in estimands),
+            np.array(values),
+            scored.contrasts(forms),
+            scored.basis,
+            np.array([each.n_clusters for each in estimands]),
+            np.array([max(each.omitted, 0.0) for each in estimands]),
+            tuple(plan.skipped),
+            (*plan.notes, *scored.notes),
+        )
+        return estimates, scored
 
     def _scored(self, components: Iterable[Component]) -> Scored:
         wanted = dict.fromkeys(components)
@@ -85,8 +97,10 @@ class Analysis:
         return self._bases[-1]
 
 
-def _clause(null: str) -> str:
-    return f"there is {null}" if null.startswith("no ") else null
+def _need_equalities(null: Null) -> None:
+    if not null.equalities:
+        clause = f"there is {null.text}" if null.text.startswith("no ") else null.text
+        raise SupportError(f"No cells with support bear on whether {clause}.")
 
 
 def _need_effects(estimands: Sequence[Estimand], skipped: Sequence[tuple[Term, str]]) -> None:

@@ -74,6 +74,13 @@ class Basis:
         varies = covariance.diagonal() > floor
         return (covariance + covariance.T) / 2 * np.outer(varies, varies)
 
+    def variances(self, contrasts: Floats) -> Floats:
+        """The diagonal of `covariance_of`."""
+        floor, variances = self._floor(contrasts), _diagonal(contrasts, self.covariance)
+        if self.links is not None and (variances <= floor).any():
+            variances = np.where(variances > floor, variances, _diagonal(contrasts, self._unlinked))
+        return variances * (variances > floor)
+
     def unlinked(self, contrasts: Floats) -> Floats:
         """The covariance that contrasts would have if the error groups were independent."""
         return contrasts @ self._unlinked @ contrasts.T
@@ -82,8 +89,8 @@ class Basis:
         """Notes on the contrasts whose variance the links cancel, wholly or nearly."""
         if self.links is None:
             return []
-        linked = np.einsum("ij,ij->i", contrasts @ self.covariance, contrasts)
-        alone, floor = self.unlinked(contrasts).diagonal(), self._floor(contrasts)
+        linked, floor = _diagonal(contrasts, self.covariance), self._floor(contrasts)
+        alone = _diagonal(contrasts, self._unlinked)
         failed = (linked <= floor) & (alone > floor)
         shrunk = (linked > floor) & (linked < _SHRUNK * alone)
         texts = (
@@ -181,3 +188,7 @@ class Basis:
         """The variance below which a contrast has none."""
         floor = _CANCELLED * np.sqrt(np.abs(self.covariance.diagonal()))
         return (np.abs(contrasts) @ (floor + _ROUNDING * np.abs(self.values))) ** 2
+
+
+def _diagonal(contrasts: Floats, covariance: Floats) -> Floats:
+    return np.einsum("ij,ij->i", contrasts @ covariance, contrasts)

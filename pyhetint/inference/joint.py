@@ -14,6 +14,10 @@ from pyhetint.inference.intervals import two_sided
 
 # Eigenvalues of the restrictions' correlation matrix below this mark redundancy.
 _REDUNDANT = 1e-9
+_NOT_POSITIVE = (
+    "With the links counted, the covariance was not positive definite. It was raised to at least "
+    "that without them."
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class JointTest:
         ``"wald"``, ``"bonferroni"`` or ``"split"``.
     n_restrictions : int
         The number of restrictions before redundant ones were reduced.
+    note : str
+        What had to be repaired to run the test; usually nothing.
     """
 
     null: str
@@ -48,6 +54,7 @@ class JointTest:
     distribution: str
     method: str
     n_restrictions: int
+    note: str = ""
 
     @property
     def fvalue(self) -> float:
@@ -70,7 +77,7 @@ class JointTest:
         ]
         if redundant := self.n_restrictions - self.df_num:
             lines.append(f"Redundant restrictions: {redundant} of {self.n_restrictions}")
-        return "\n".join(lines)
+        return "\n".join([*lines, *textwrap.wrap(self.note, 88)])
 
     def __repr__(self) -> str:
         return self.summary()
@@ -94,11 +101,11 @@ class Restrictions:
         spread = np.sqrt(covariance.diagonal()[varies])
         correlation = covariance[np.ix_(varies, varies)] / np.outer(spread, spread)
         values, vectors = np.linalg.eigh(correlation)
+        note = ""
         if values[0] < -_REDUNDANT and self.basis.links is not None:
-            raise SupportError(
-                "With the links counted, the restrictions' covariance is not positive definite. "
-                'Test fewer, or use method="bonferroni".'
-            )
+            unlinked = self.basis.unlinked(self.contrasts[varies]) / np.outer(spread, spread)
+            values, vectors = np.linalg.eigh(_at_least(correlation, unlinked))
+            note = _NOT_POSITIVE
         along, kept = vectors.T @ (self.gaps[varies] / spread), values > _REDUNDANT
         if np.abs(along[~kept]).max(initial=0) > 1e-3 + 1e-6 * np.abs(along).max():
             raise SupportError(
@@ -108,7 +115,9 @@ class Restrictions:
         statistic, rank = float(np.sum(along[kept] ** 2 / values[kept])), int(kept.sum())
         if not use_f:
             pvalue = chdtrc(rank, statistic)
-            return JointTest(self.null, statistic, pvalue, rank, rank, "chi2", "wald", len(varies))
+            return JointTest(
+                self.null, statistic, pvalue, rank, rank, "chi2", "wald", len(varies), note
+            )
 
         df = self.basis.fixed_df
         if df is None:
@@ -122,7 +131,7 @@ class Restrictions:
             statistic *= df / degrees
         statistic /= rank
         pvalue = fdtrc(rank, df, statistic)
-        return JointTest(self.null, statistic, pvalue, rank, df, "F", "wald", len(varies))
+        return JointTest(self.null, statistic, pvalue, rank, df, "F", "wald", len(varies), note)
 
     def bonferroni(self) -> JointTest:
         """The smallest p-value of the single restrictions, times their number."""
@@ -149,3 +158,13 @@ class Restrictions:
         if not varies.any():
             raise SupportError("The model imposes this hypothesis, so there is nothing to test.")
         return varies
+
+
+def _at_least(covariance: Floats, floor: Floats) -> Floats:
+    """A covariance raised to ``floor`` in each direction where it is the smaller."""
+    sizes, axes = np.linalg.eigh(floor)
+    kept = sizes > _REDUNDANT * sizes.max()
+    inverse = axes[:, kept] / np.sqrt(sizes[kept])
+    ratios, directions = np.linalg.eigh(inverse.T @ covariance @ inverse)
+    root = axes[:, kept] * np.sqrt(sizes[kept]) @ directions
+    return root * np.maximum(ratios, 1.0) @ root.T
