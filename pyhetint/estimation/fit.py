@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +28,11 @@ from pyhetint.sample.strata import Cell, Stratum, split_strata
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of an estimator. ``propensity`` is ``None`` for ``"ols"``."""
+    """The options of an estimator.
+
+    ``propensity`` is ``None`` for ``"ols"``. Without ``floor``, a cell that has no events is
+    taken to be unable to have any.
+    """
 
     estimator: str
     propensity: PropensityModel | None
@@ -40,6 +46,7 @@ class Settings:
     seed: int = 0
     n_jobs: int = 1
     progress: bool | str = False
+    floor: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +107,8 @@ class Fit:
         Each cluster's error group, coded without gaps.
     outcome_task, propensity_task
         What each model was fitted to, with the matrix that it used.
+    propensity_notes
+        Those of the notes that another outcome on the same rows would share.
     """
 
     settings: Settings
@@ -108,6 +117,7 @@ class Fit:
     outcome_task: Task
     propensity_task: Task
     notes: tuple[Note, ...]
+    propensity_notes: tuple[Note, ...] = ()
 
     @property
     def sample(self) -> Sample:
@@ -155,9 +165,20 @@ class Recipe:
         return fit_models(sample, self.settings, self.groups[clusters])
 
 
-def fit_models(sample: Sample, settings: Settings, groups: Ints | None = None) -> Fit:
-    """Fit the propensity and the outcome model; ``groups`` gives each cluster's error group."""
-    strata = split_strata(sample, settings.separate)
+def fit_models(
+    sample: Sample, settings: Settings, groups: Ints | None = None, like: Fit | None = None
+) -> Fit:
+    """Fit the propensity and the outcome model; ``groups`` gives each cluster's error group.
+
+    ``like`` is a fit of another outcome under the same settings. If nothing else differs between
+    the two samples, its strata and its propensity are used again.
+    """
+    if like is not None and not _differ_in_outcome_alone(sample, like):
+        like = None
+    if like is None:
+        strata = split_strata(sample, settings.separate)
+    else:
+        strata = tuple(_with_outcome(fitted.stratum, sample) for fitted in like.strata)
     task = Task(
         sample,
         strata,
@@ -169,13 +190,13 @@ def fit_models(sample: Sample, settings: Settings, groups: Ints | None = None) -
         settings.progress,
         groups,
     )
-    outcome_task, propensity_task, notes = _choose_terms(task, settings)
-    propensities: list[PropensityFit | None] = [None] * len(strata)
-    if settings.propensity is not None:
-        propensities[:], more = settings.propensity.fit(propensity_task)
-        notes += more
-    outcomes, more = settings.outcome.fit(outcome_task)
-    notes += more
+    if like is None:
+        propensity_task, propensities, shared = _fit_propensity(task, settings)
+    else:
+        propensity_task, shared = like.propensity_task, list(like.propensity_notes)
+        propensities = [fitted.propensity for fitted in like.strata]
+    outcome_task, outcomes, notes = _fit_outcome(task, settings)
+    notes = [*shared, *notes]
     for matrix in dict.fromkeys([outcome_task.matrix, propensity_task.matrix]):
         notes += aliasing_notes(strata, matrix)
 
@@ -189,21 +210,53 @@ def fit_models(sample: Sample, settings: Settings, groups: Ints | None = None) -
         text = f"trim={settings.trim:g} raised the propensity of {touched:,} of {start:,} units"
         notes.append(Note(f"{text} to that threshold."))
     groups = np.arange(sample.n_clusters) if groups is None else groups
-    unique_notes = tuple(dict.fromkeys(notes))
-    return Fit(settings, tuple(fitted), groups, outcome_task, propensity_task, unique_notes)
+    tasks = outcome_task, propensity_task
+    return Fit(settings, tuple(fitted), groups, *tasks, tuple(dict.fromkeys(notes)), tuple(shared))
 
 
-def _choose_terms(task: Task, settings: Settings) -> tuple[Task, Task, list[Note]]:
-    sample, notes = task.sample, list[Note]()
-    outcome_task, propensity_task = task, replace(task, matrix=sample.propensity_matrices[0])
+def _fit_propensity(
+    task: Task, settings: Settings
+) -> tuple[Task, Sequence[PropensityFit | None], list[Note]]:
+    matrices = task.sample.propensity_matrices
+    if settings.propensity is None:
+        return replace(task, matrix=matrices[0]), [None] * len(task.strata), []
+    task, notes = choose_matrix(task, matrices, propensity_loss, "propensity")
+    fits, more = settings.propensity.fit(task)
+    return task, fits, [*notes, *more]
+
+
+def _fit_outcome(task: Task, settings: Settings) -> tuple[Task, list[OutcomeFit], list[Note]]:
+    model, notes = settings.outcome, list[Note]()
     if settings.estimator != "ipw":
-        model = settings.outcome
-        loss = partial(
-            outcome_loss, model if isinstance(model, RegressionModel) else RegressionModel()
+        regression = model if isinstance(model, RegressionModel) else RegressionModel()
+        loss = partial(outcome_loss, regression)
+        task, notes = choose_matrix(task, task.sample.outcome_matrices, loss, "outcome")
+    fits, more = model.fit(task)
+    return task, fits, [*notes, *more]
+
+
+def _differ_in_outcome_alone(sample: Sample, like: Fit) -> bool:
+    other = like.sample
+    rows = "position", "averaged", "responded", "treatment", "exposure", "weights"
+    return (
+        all(_equal(getattr(sample, name), getattr(other, name)) for name in rows)
+        and len(sample.propensity_matrices) == len(other.propensity_matrices)
+        and all(
+            _equal(mine.values, theirs.values) and _equal(mine.complete, theirs.complete)
+            for mine, theirs in zip(
+                sample.propensity_matrices, other.propensity_matrices, strict=True
+            )
         )
-        outcome_task, notes = choose_matrix(task, sample.outcome_matrices, loss, "outcome")
-    if settings.propensity is not None:
-        matrices = sample.propensity_matrices
-        propensity_task, more = choose_matrix(task, matrices, propensity_loss, "propensity")
-        notes += more
-    return outcome_task, propensity_task, notes
+    )
+
+
+def _equal(first: Any, second: Any) -> bool:
+    return first is second or np.array_equal(first, second)
+
+
+def _with_outcome(stratum: Stratum, sample: Sample) -> Stratum:
+    """The same units in another sample, keeping all that was worked out but their outcomes."""
+    copy = replace(stratum, sample=sample)
+    vars(copy).update({**vars(stratum), "sample": sample})
+    vars(copy).pop("outcome", None)
+    return copy
