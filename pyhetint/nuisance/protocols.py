@@ -58,6 +58,18 @@ class PropensityFit(Protocol):
         """The units that a known design can put in a cell; ``None`` if composition decides."""
         return None
 
+    def within_cell(self) -> Floats | None:
+        """Each unit's probability of its own counts of treated neighbours, given its cell.
+
+        ``None`` if the model cannot tell.
+        """
+        return None
+
+    @property
+    def always_counted(self) -> bool:
+        """Whether the errors of ``aipw`` count `influence` too, whatever the outcome model."""
+        return False
+
     def influence(self, by_observed: Floats, by_treated: Floats | None) -> Floats | None:
         """Each cluster's influence, through this model's estimation, on some statistic.
 
