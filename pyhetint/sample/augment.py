@@ -33,6 +33,8 @@ def add_exposure(
     """A copy of the data with the formula's exposure and neighbour summaries as columns.
 
     The exposure is ``exposure``, or ``exposure_child`` and so on; a bin is given by its lower edge.
+    Kinds of tie and rings give ``exposure_friend`` or ``exposure_0to5``, and a given exposure of
+    text is numbered from 0.
     ``mean(x, by=role)`` gives ``mean_x_child`` and so on. No row is dropped: a value that is
     unknown, or that has no neighbour to go on, is missing.
 
@@ -58,19 +60,18 @@ def add_exposure(
     roster = Roster(len(table), missing)
     structure = read_structure(specification, namespace, treated, roster)
     _, levels, exposure_map = measure_exposure(structure, specification.exposure, namespace, roster)
-    covariates = Covariates(namespace, structure.neighbours, roster.kept)
+    covariates = Covariates(namespace, structure.neighbours, structure.present)
     for expression in specification.covariates.factors:
         covariates.evaluate(expression)
 
     added: dict[str, Any] = {}
-    for name, edges, level in zip(
-        structure.subsets.names, exposure_map.levels, levels, strict=False
-    ):
-        whole = exposure_map.measure != "share" and roster.averaged.all()
-        values = np.where(roster.averaged, edges[level], np.nan)
+    for name, edges, level in zip(exposure_map.axes, exposure_map.levels, levels, strict=True):
+        known = level >= 0 if exposure_map.given else roster.averaged
+        whole = exposure_map.measure != "share" and known.all() and not (edges % 1).any()
+        values = np.where(known, edges[level], np.nan)
         added[f"{prefix}{exposure_name(name)}"] = values.astype(np.int64) if whole else values
     for name, line in covariates.summaries.items():
-        added[f"{prefix}{name}"] = np.where(roster.kept, line, np.nan)
+        added[f"{prefix}{name}"] = np.where(structure.present, line, np.nan)
     for name, values in added.items():
         if name in table and not _holds(table, name, values):
             raise DataError(f"The data already has a column {name!r}. Rename it, or give prefix=.")

@@ -4,25 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pyhetint._types import Floats, Ints, Note
-from pyhetint.errors import DataError, listing, plural
-from pyhetint.formula.specification import Specification, parse_formula
+from pyhetint._types import Bools, Floats, Ints, Note
+from pyhetint.errors import DataError, FormulaError, listing, plural
+from pyhetint.formula.specification import Absorbed, Specification, parse_formula
 from pyhetint.formula.terms import Terms
 from pyhetint.numerics.grouping import count_distinct, stable_order
 from pyhetint.sample.arrays import ModelMatrix, Sample
 from pyhetint.sample.column import where
 from pyhetint.sample.covariates import Covariates
 from pyhetint.sample.exposure import measure_exposure
+from pyhetint.sample.labels import Labels
 from pyhetint.sample.model_matrix import build_matrices
 from pyhetint.sample.namespace import Namespace
 from pyhetint.sample.network import restrict
-from pyhetint.sample.roster import Roster, explain
+from pyhetint.sample.roles import check_roles
+from pyhetint.sample.roster import Roster
 from pyhetint.sample.source import Source
-from pyhetint.sample.structure import Structure, read_structure
+from pyhetint.sample.structure import read_structure
 from pyhetint.sample.table import Table
 
 FEW_CLUSTERS = 20
@@ -50,154 +53,193 @@ class Reading:
 def build_sample(
     formula: str, data: Any, scope: Mapping[str, Any], reading: Reading
 ) -> tuple[Sample, Source]:
+    """The sample of a formula that has one outcome and no take-up."""
+    (sample, source), *others = build_samples(formula, data, scope, reading)
+    if others or sample.take_up is not None:
+        raise FormulaError("This needs a formula with one outcome and one treatment.")
+    return sample, source
+
+
+def build_samples(
+    formula: str, data: Any, scope: Mapping[str, Any], reading: Reading
+) -> list[tuple[Sample, Source]]:
+    """One sample for each outcome.
+
+    They share every array but ``outcome``, and ``averaged`` too where it is the same.
+    """
     table = Table(data)
     roles = (reading.focal, reading.weights, *reading.reserved)
     reserved = [name for name in roles if isinstance(name, str)]
     specification = parse_formula(formula, reading.formula_engine, table.names, reserved)
+    texts = {"outcome_terms": reading.outcome_terms, "propensity_terms": reading.propensity_terms}
     models = [
-        specification.terms(reading.outcome_terms, "outcome_terms", table.names),
-        specification.terms(reading.propensity_terms, "propensity_terms", table.names),
+        (
+            specification.terms(text, option, table.names),
+            specification.fixed_effects(text, option, table.names),
+        )
+        for option, text in texts.items()
     ]
-    _check_roles(specification, models, table)
+    check_roles(specification, models, table)
     namespace = Namespace(table, scope, reading.formula_engine)
     roster = Roster(len(table), reading.missing)
-    outcome = namespace.column(specification.outcome)
+    columns = [namespace.column(outcome) for outcome in specification.outcomes]
     structure = read_structure(specification, namespace, reading.treated, roster)
     exposures = measure_exposure(structure, specification.exposure, namespace, roster)
-
     if reading.focal is not None:
         focal = table.read(reading.focal, "focal=")
         marks = focal.binary()
         roster.lacking(marks < 0, focal.name)
         roster.set_aside(marks == 0, "not focal")
-    outcomes = outcome.numbers(roster.averaged)
-    roster.lacking(np.isnan(outcomes), outcome.name)
-    weights = None if reading.weights is None else _read_weights(table, reading.weights, roster)
-    roster.check_left()
+    outcomes = [column.numbers(roster.averaged) for column in columns]
+    rosters = [roster.copy() for _ in columns]
+    for own, column, values in zip(rosters, columns, outcomes, strict=True):
+        own.lacking(np.isnan(values), column.name)
+    take_up = _read_take_up(specification, namespace, rosters)
+    weights = None if reading.weights is None else _read_weights(table, reading.weights, rosters)
+    for own in rosters:
+        own.check_left()
 
     clusters = structure.cluster.among(roster.kept)
-    position = _by_cluster(clusters.codes)
-    matrices = _read_covariates(
-        Covariates(namespace, structure.neighbours, roster.kept), models, position, roster
-    )
-    cluster, averaged = clusters.codes[position], roster.averaged[position]
-    _check_size(count_distinct(cluster[averaged]), structure, specification, roster)
-    ties = structure.neighbours.ties
-    sample = Sample(
+    position, cluster, stray = _by_cluster(clusters, roster.kept)
+    covariates = Covariates(namespace, structure.neighbours, structure.present)
+    matrices = _read_covariates(covariates, models, position, rosters)
+    ties, kinds = structure.neighbours.ties, exposures.exposure_map.kinds
+    shared = partial(
+        Sample,
         position=position,
         cluster=cluster,
         origin=cluster,
         subset=structure.subsets.codes.astype(np.int8)[position],
         subset_names=structure.subsets.names,
         treatment=structure.treatment[position],
-        outcome=np.where(averaged, outcomes[position], 0.0),
         weights=None if weights is None else weights[position],
-        averaged=averaged,
         composition=exposures.composition.take(position, axis=1),
         exposure=exposures.level.take(position, axis=1),
         exposure_map=exposures.exposure_map,
         ties=None if ties is None else restrict(ties, position),
         outcome_matrices=matrices[0],
         propensity_matrices=matrices[1],
+        kind_ties=tuple(restrict(structure.kinds[kind].ties, position) for kind in kinds),
+        clustered=bool(specification.exposure.cluster),
+        stray=stray,
+        take_up=None if take_up is None else (take_up[position] == 1).astype(float),
     )
     table.forget()
-    source = Source(
-        specification=specification,
-        table=table,
-        cluster_name=structure.cluster_name,
-        cluster=structure.cluster.codes,
-        cluster_ids=clusters.values,
-        treatment=structure.treatment,
-        merged=structure.merged,
-        dropped=roster.dropped,
-        notes=tuple(dict.fromkeys(roster.notes)),
-    )
-    return sample, source
+
+    built: list[tuple[Sample, Source]] = []
+    for outcome, values, own in zip(specification.outcomes, outcomes, rosters, strict=True):
+        averaged = own.averaged[position]
+        averaged = next((s.averaged for s, _ in built if (s.averaged == averaged).all()), averaged)
+        sample = shared(outcome=np.where(averaged, values[position], 0.0), averaged=averaged)
+        _check_size(sample, structure.cluster_name, specification, own)
+        source = Source(
+            specification=specification.for_outcome(outcome),
+            table=table,
+            cluster_name=structure.cluster_name,
+            cluster=structure.cluster.codes,
+            cluster_ids=clusters.values,
+            treatment=structure.treatment,
+            merged=structure.merged,
+            dropped=own.dropped,
+            notes=tuple(dict.fromkeys(own.notes)),
+            given=exposures.level[0] if exposures.exposure_map.given else None,
+            advice=own.advice,
+        )
+        built.append((sample, source))
+    return built
 
 
-def _check_roles(specification: Specification, models: list[Terms], table: Table) -> None:
-    """Refuse the outcome or the treatment in another role.
-
-    In a calculated one, such as a change from baseline, the other columns may be covariates.
-    """
-    roles = {"outcome": specification.outcome, "treatment": specification.treatment}
-    columns = {role: {v for v in each.variables if v in table} for role, each in roles.items()}
-    if columns["outcome"] and columns["outcome"] == columns["treatment"]:
-        raise specification.treatment.span.error("The treatment cannot be the outcome too.")
-    for role, names in columns.items():
-        used: set[str] = set()
-        for factor in (factor for terms in models for factor in terms.factors):
-            if names and names <= (used := used | factor.variables):
-                raise factor.span.error(
-                    f"The {role} {roles[role].name!r} cannot be among the covariates, which must "
-                    "precede treatment. Remove it: exposure() covers the neighbours' treatment."
-                )
-        for key in specification.exposure.keys:
-            if names and names <= key.variables:
-                raise key.span.error(f"The {role} cannot also define clusters or subsets.")
+def _read_take_up(
+    specification: Specification, namespace: Namespace, rosters: list[Roster]
+) -> Ints | None:
+    if specification.take_up is None:
+        return None
+    column = namespace.column(specification.take_up)
+    try:
+        take_up = column.binary()
+    except DataError as error:
+        raise DataError(
+            f"Complier effects need a take-up that is yes or no. {error} For an amount, write "
+            f"[I({specification.take_up.span.text} > 0) ~ {specification.treatment.span.text}]."
+        ) from None
+    for roster in rosters:
+        roster.lacking(take_up < 0, column.name)
+    return take_up
 
 
-def _read_weights(table: Table, given: Any, roster: Roster) -> Floats:
-    column = table.read(given, "weights=")
-    weights = column.numbers(roster.kept)
-    if (negative := (weights < 0) & roster.kept).any():
+def _read_weights(table: Table, given: Any, rosters: list[Roster]) -> Floats:
+    column, kept = table.read(given, "weights="), rosters[0].kept
+    stated = column.numbers(kept)
+    if (negative := (stated < 0) & kept).any():
         raise DataError(
             f"The weights {column.name!r} are negative in {where(negative)}. Sampling weights must "
             "be 0 or more."
         )
-    roster.lacking(np.isnan(weights), column.name)
-    weights = np.where(roster.kept & (weights > 0), weights, 0.0)
+    weights = np.where(kept & (stated > 0), stated, 0.0)
     weights /= weights.max() or 1.0
     weights[weights < _NO_WEIGHT] = 0.0
-    roster.set_aside(weights == 0, "zero weight")
+    for roster in rosters:
+        roster.lacking(np.isnan(stated), column.name)
+        roster.set_aside(weights == 0, "zero weight")
     return weights
 
 
-def _by_cluster(codes: Ints) -> Ints:
-    """The rows that have a cluster, sorted by it."""
-    rows = np.flatnonzero(codes >= 0)
-    codes = codes if len(rows) == len(codes) else codes[rows]
-    return rows if (codes[1:] >= codes[:-1]).all() else rows[stable_order(codes)]
+def _by_cluster(clusters: Labels, kept: Bools) -> tuple[Ints, Ints, Bools | None]:
+    """The kept rows sorted by cluster, their clusters, and which of them are stray."""
+    rows = np.flatnonzero(kept)
+    codes = clusters.codes if len(rows) == len(kept) else clusters.codes[rows]
+    if (stray := codes < 0).any():
+        codes = np.where(stray, len(clusters) - 1 + stray.cumsum(), codes)
+    if (codes[1:] < codes[:-1]).any():
+        order = stable_order(codes)
+        rows, codes = rows[order], codes[order]
+    return rows, codes, codes >= len(clusters) if stray.any() else None
 
 
 def _read_covariates(
-    covariates: Covariates, models: list[Terms], position: Ints, roster: Roster
+    covariates: Covariates,
+    models: list[tuple[Terms, Absorbed]],
+    position: Ints,
+    rosters: list[Roster],
 ) -> list[tuple[ModelMatrix, ...]]:
-    built = {terms: build_matrices(covariates, terms, position) for terms in dict.fromkeys(models)}
-    for name, rows in covariates.skipped.items():
-        roster.check_present(rows & roster.averaged, name)
-    for terms, (_, lacking) in built.items():
-        roster.notes += terms.notes
-        for name, rows in lacking.items():
-            roster.lacking(rows, name)
-    roster.check_left()
+    built = {model: build_matrices(covariates, *model, position) for model in dict.fromkeys(models)}
     counts = {
-        name: np.count_nonzero(rows & roster.kept) for name, rows in covariates.skipped.items()
+        name: np.count_nonzero(rows & covariates.kept) for name, rows in covariates.skipped.items()
     }
-    if passed := [f"{name} ({count:,})" for name, count in counts.items() if count]:
-        roster.notes.append(Note(f"Neighbour summaries pass over rows without {listing(passed)}."))
-    return [built[terms][0] for terms in models]
+    passed = [f"{name} ({count:,})" for name, count in counts.items() if count]
+    for roster in rosters:
+        for name, rows in covariates.skipped.items():
+            roster.check_present(rows & roster.averaged, name)
+        for (terms, _), (_, lacking) in built.items():
+            roster.notes += terms.notes
+            for name, rows in lacking.items():
+                roster.lacking(rows, name)
+        roster.check_left()
+        if passed:
+            text = f"Neighbour summaries pass over rows without {listing(passed)}."
+            roster.notes.append(Note(text))
+    return [built[model][0] for model in models]
 
 
-def _check_size(
-    count: int, structure: Structure, specification: Specification, roster: Roster
-) -> None:
-    """``count`` is the number of clusters that are averaged."""
-    name = structure.cluster_name
+def _check_size(sample: Sample, name: str, specification: Specification, roster: Roster) -> None:
+    """``name`` is that of the clusters."""
+    count = count_distinct(sample.cluster[sample.averaged])
     if count == 1:
+        remedy = "For one connected network, leave the cluster out of exposure(). "
         raise DataError(
             f"There is only one cluster of {name!r} to average over, and standard errors need "
-            f"many. {explain(roster.dropped)}"
+            f"many. {remedy * (sample.ties is not None and sample.clustered)}{roster.explanation}"
         )
-    treatment = structure.treatment[roster.kept]
-    if treatment.min() == treatment.max():
+    treatment = sample.treatment
+    # A given exposure can differ among units whose own treatment does not.
+    if treatment.min() == treatment.max() and not sample.exposure_map.given:
         raise DataError(
             f"{specification.treatment.name!r} is {treatment[0]} for every unit, so there is "
-            f"nothing to compare. {explain(roster.dropped)}"
+            f"nothing to compare. {roster.explanation}"
         )
     if count < FEW_CLUSTERS:
         text = (
-            f"There are only {plural(count, 'cluster')}. Under {FEW_CLUSTERS}, standard errors and "
-            "tests are rough."
+            f"There are only {plural(count, 'cluster' if sample.clustered else 'unit')}. Under "
+            f"{FEW_CLUSTERS}, standard errors and tests are rough."
         )
         roster.notes.append(Note(text, serious=True))

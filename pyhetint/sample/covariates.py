@@ -67,6 +67,19 @@ class Covariates:
             self._known[key] = factor
         return factor
 
+    def levels(self, expression: Expression) -> Categorical:
+        """An expression as categories, whatever its values are."""
+        if called(expression.tree) != "C":
+            call = ast.Call(ast.Name("C", ast.Load()), [expression.tree], [])
+            expression = Expression(expression.span, call, expression.name)
+        factor = self.evaluate(expression)
+        if not isinstance(factor, Categorical):
+            raise expression.span.error(
+                "A set of fixed effects needs one level for each unit, and this has several "
+                "columns or is undefined for some. Put it among the covariates."
+            )
+        return factor
+
     def filled(self, factor: Numeric) -> tuple[dict[str, Floats], dict[str, Floats]]:
         """The lines with their mean where they are undefined, and indicators of those rows."""
         rows, lines, indicators = having(factor.lacking, self.kept), {}, {}
@@ -148,10 +161,11 @@ class Covariates:
         self.skipped |= factor.lacking
 
         lines = {}
-        for level, members in self._members(given.get("by"), len(factor.lines), expression.name):
+        groups = self._groups(given.get("by"), len(factor.lines), expression.name)
+        for level, neighbours, members in groups:
             for inside, (name, values) in zip(factor.suffixes, factor.lines.items(), strict=True):
                 marked = members & ~np.isnan(values)
-                line = self._neighbours.summarize(how, values, marked, include_self)
+                line = neighbours.summarize(how, values, marked, include_self)
                 lines[f"{expression.name}{inside}{level and f'[{level}]'}"] = line
                 words = re.findall(r"\w+", f"{how} {name} {level} {'with_self' * include_self}")
                 self._record("_".join(words), line)
@@ -162,10 +176,24 @@ class Covariates:
             name += "_"
         self.summaries[name] = line
 
-    def _members(self, by: Expression | None, width: int, name: str) -> Iterator[tuple[str, Bools]]:
+    def _groups(
+        self, by: Expression | None, width: int, name: str
+    ) -> Iterator[tuple[str, Neighbours, Bools]]:
+        """What ``by=`` splits the neighbours into: a name, the ties and the rows that count."""
+        neighbours = self._neighbours
         if by is None or by.name == "None":
-            yield "", self.kept
+            yield "", neighbours, self.kept
             return
+        if by.name in ("tie", neighbours.kind_name) and by.name not in self._namespace.table:
+            if neighbours.kinds:
+                check_width(len(neighbours.kinds) * width, len(self.kept), name)
+                yield from ((kind, each, self.kept) for kind, each in neighbours.kinds.items())
+                return
+            if by.name not in self._namespace.scope:
+                raise by.span.error(
+                    f"by={by.name} splits the neighbours by their kind of tie, and these ties have "
+                    "none. Give network= a third column of text, or of distances with rings=."
+                )
         column = self._namespace.column(by)
         labels = column.kinds(self.kept)
         if len(labels) > _MAX_KINDS:
@@ -176,7 +204,7 @@ class Covariates:
         check_width(len(labels) * width, len(self.kept), name)
         self.skipped[column.name] = column.missing
         for code, level in enumerate(labels.names):
-            yield level, labels.codes == code
+            yield level, neighbours, labels.codes == code
 
     def _sieve(self, expression: Expression, node: ast.Call, trial: int) -> Numeric:
         given = self._keywords(expression, node, ("degree", "basis", "knots"))

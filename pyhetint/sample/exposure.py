@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from itertools import islice
+from itertools import islice, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,18 +12,17 @@ import pandas as pd
 
 from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.errors import DataError, listing, plural
-from pyhetint.formula.specification import ExposureTerm
+from pyhetint.formula.exposure_term import ExposureTerm
+from pyhetint.sample.given import read_given
 from pyhetint.sample.labels import spell
-from pyhetint.sample.levels import ExposureMap
+from pyhetint.sample.levels import MAX_LEVELS, ExposureMap
 from pyhetint.sample.namespace import Namespace
 from pyhetint.sample.roster import Roster
 from pyhetint.sample.structure import Structure, read_option
 
-_MAX_LEVELS = 5_000
-
 
 class Exposures(NamedTuple):
-    """Subsets by the caller's rows, as in a sample; zero for rows that are not kept."""
+    """Axes by the caller's rows, as in a sample; meaningful for the rows that are kept."""
 
     composition: Ints
     level: Ints
@@ -33,20 +32,30 @@ class Exposures(NamedTuple):
 def measure_exposure(
     structure: Structure, term: ExposureTerm, namespace: Namespace, roster: Roster
 ) -> Exposures:
+    edges = read_option(term, "bins", namespace)
+    if term.given is not None:
+        given, exposure_map = read_given(
+            namespace.column(term.given), edges, structure, term, roster
+        )
+        return Exposures(np.zeros((1, len(given)), dtype=np.int32), given[None], exposure_map)
     measure, subsets = structure.measure, structure.subsets
-    names = () if measure == "none" else subsets.names
-    bins = _read_bins(read_option(term, "bins", namespace), names, measure, term)
+    kinds = structure.kinds or {"": structure.neighbours}
+    axes = [] if measure == "none" else list(product(range(len(subsets)), kinds))
+    names = tuple("_".join(filter(None, [subsets.names[code], kind])) for code, kind in axes)
+    bins = _read_bins(edges, names, measure, term)
     composition, level = np.zeros((2, len(names), len(roster.kept)), dtype=np.int32)
     levels = []
-    for subset, name in enumerate(names):
+    for axis, (name, (subset, kind)) in enumerate(zip(names, axes, strict=True)):
         members = subsets.codes == subset
-        composition[subset] = structure.neighbours.count(members) * roster.kept
-        levels.append(bins[name] if name in bins else _levels(composition[subset], measure, name))
+        composition[axis] = kinds[kind].count(members) * roster.kept
+        levels.append(bins[name] if name in bins else _levels(composition[axis], measure, name))
         treated = members & (structure.treatment == 1)
-        level[subset] = structure.neighbours.total(treated.astype(float)) * roster.kept
-    exposure_map = ExposureMap(measure, tuple(levels), bool(bins), names)
-    for subset in range(len(names)):
-        level[subset] = exposure_map.level(subset, level[subset], composition[subset])
+        level[axis] = kinds[kind].total(treated.astype(float)) * roster.kept
+    exposure_map = ExposureMap(
+        measure, tuple(levels), bool(bins), names, tuple(structure.kinds) if names else ()
+    )
+    for axis in range(len(names)):
+        level[axis] = exposure_map.level(axis, level[axis], composition[axis])
     if measure == "share":
         _set_aside_shareless(composition, subsets.codes, names, roster)
     elif names and not composition.any():
@@ -59,15 +68,15 @@ def _levels(sizes: Ints, measure: str, name: str) -> Floats:
     """Every exposure that some row could have."""
     if measure == "any":
         return np.array([0.0, 1.0])
-    levels = np.arange(min(sizes.max(), _MAX_LEVELS) + 1.0)
-    if measure == "share" and len(levels) <= _MAX_LEVELS:
+    levels = np.arange(min(sizes.max(), MAX_LEVELS) + 1.0)
+    if measure == "share" and len(levels) <= MAX_LEVELS:
         levels = np.zeros(1)
         for size in np.flatnonzero(np.bincount(sizes)[1:])[::-1] + 1:
-            if len(levels := np.union1d(levels, np.arange(size + 1) / size)) > _MAX_LEVELS:
+            if len(levels := np.union1d(levels, np.arange(size + 1) / size)) > MAX_LEVELS:
                 break
-    if len(levels) > _MAX_LEVELS:
+    if len(levels) > MAX_LEVELS:
         raise DataError(
-            f"Exposure{name and f' to {name}'} has more than {_MAX_LEVELS:,} levels, which "
+            f"Exposure{name and f' to {name}'} has more than {MAX_LEVELS:,} levels, which "
             f"is the limit: a unit has up to {sizes.max():,} neighbours. Group the levels with "
             "bins= in exposure()."
         )
@@ -88,15 +97,16 @@ def _read_bins(
     bins = {}
     for name, listed in by_name.items():
         if name not in names:
-            known = f"The subsets are {listing(names)}." if any(names) else "Give a list."
-            raise span.error(f"bins= names {name!r}, which is not a subset. {known}")
-        listed = list(islice(listed, _MAX_LEVELS + 1)) if pd.api.types.is_list_like(listed) else []
+            what = "entries of the exposure" if "network" in term.options else "subsets"
+            known = f"The {what} are {listing(names)}." if any(names) else "Give a list."
+            raise span.error(f"bins= names {name!r}, which is not known. {known}")
+        listed = list(islice(listed, MAX_LEVELS + 1)) if pd.api.types.is_list_like(listed) else []
         real = all(isinstance(edge, numbers.Real) for edge in listed)
         real = real and all(0 <= edge < 1e15 for edge in listed)
         edges = bins[name] = np.array(listed if real else [], dtype=float)
-        if not 0 < len(edges) <= _MAX_LEVELS or edges[0] or (np.diff(edges) <= 0).any():
+        if not 0 < len(edges) <= MAX_LEVELS or edges[0] or (np.diff(edges) <= 0).any():
             raise span.error(
-                f"bins= must list at most {_MAX_LEVELS:,} lower edges that rise from 0, as in "
+                f"bins= must list at most {MAX_LEVELS:,} lower edges that rise from 0, as in "
                 "[0, 1, 3]. The last bin is open."
             )
         if measure == "share" and edges[-1] > 1:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pyhetint._types import Floats, Ints
 
 # Shares are ratios of small integers, so 3/10 must reach an edge written as 0.3.
 _ROUNDING = 1e-12
+MAX_LEVELS = 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +81,19 @@ class ExposureMap:
         """Each level as labels print it."""
         if self.labels:
             return (self.labels,)
-        return tuple(distinct_numbers(edges, 6 if self.binned else 3) for edges in self.levels)
+        short = self.given and np.allclose(self.levels[0], self.levels[0].round(6), 0, _ROUNDING)
+        digits = 6 if self.binned or short else 3
+        return tuple(distinct_numbers(edges, digits) for edges in self.levels)
 
 
 def exposure_name(axis: str) -> str:
     """The name of a column or regressor that holds the exposure on an axis."""
     return f"exposure_{axis}" if axis else "exposure"
+
+
+def is_single(dtype: Any) -> bool:
+    """Whether floats are stored in single precision, which holds 0.4 as 0.4000000059."""
+    return bool(dtype.kind == "f" and dtype.itemsize == 4)
 
 
 def distinct_numbers(values: Floats, digits: int) -> tuple[str, ...]:

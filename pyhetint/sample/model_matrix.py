@@ -10,8 +10,10 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints
 from pyhetint.formula.expression import Expression
+from pyhetint.formula.specification import Absorbed
 from pyhetint.formula.terms import Terms
-from pyhetint.sample.arrays import ModelMatrix
+from pyhetint.numerics.grouping import joint_codes
+from pyhetint.sample.arrays import FixedEffect, ModelMatrix
 from pyhetint.sample.column import check_finite
 from pyhetint.sample.covariates import Covariates
 from pyhetint.sample.factors import Categorical, Factor, Lacking, check_width, having
@@ -19,23 +21,27 @@ from pyhetint.sample.factors import Categorical, Factor, Lacking, check_width, h
 # A variable this many standard deviations from zero is centred inside a product, where that
 # leaves the model as it is. Otherwise rounding would make the product look aliased.
 _FAR = 1e3
+# A categorical term with more levels than this is absorbed, and gets no dummies.
+MAX_DUMMIES = 20
 
 
 def build_matrices(
-    covariates: Covariates, terms: Terms, position: Ints
+    covariates: Covariates, terms: Terms, absorbed: Absorbed, position: Ints
 ) -> tuple[tuple[ModelMatrix, ...], Lacking]:
     """One matrix, or one per degree to be cross-validated; and what rows lack for them."""
     covariates.degrees = []
-    builder = _Builder(covariates, terms, 1)
+    builder = _Builder(covariates, terms, absorbed, 1)
     degrees = covariates.degrees
     matrices = [builder.build(position, 1 if degrees else None)]
-    matrices += [_Builder(covariates, terms, d).build(position, d) for d in degrees[1:]]
+    matrices += [_Builder(covariates, terms, absorbed, d).build(position, d) for d in degrees[1:]]
     return tuple(matrices), builder.lacking
 
 
 class _Builder:
-    def __init__(self, covariates: Covariates, terms: Terms, degree: int) -> None:
-        self._covariates, self._products = covariates, terms.products
+    def __init__(
+        self, covariates: Covariates, terms: Terms, absorbed: Absorbed, degree: int
+    ) -> None:
+        self._covariates = covariates
         self._present = {frozenset(), *map(frozenset, terms.products)}
         self._factors: dict[Expression, Factor] = {}
         self._lines: dict[Expression, dict[str, Floats]] = {}
@@ -46,6 +52,17 @@ class _Builder:
             if not isinstance(factor, Categorical):
                 lines, indicators = covariates.filled(factor)
                 self._lines[expression] = lines | indicators
+        self._absorbed = [[covariates.levels(part) for part in parts] for parts in absorbed]
+        for factor in itertools.chain.from_iterable(self._absorbed):
+            self.lacking |= factor.lacking
+        self._products: list[tuple[Expression, ...]] = []
+        for product in terms.products:
+            parts = self._categorical(product)
+            plain = all(part.contrast is None for part in parts)
+            if plain and math.prod(len(part.levels) for part in parts) > MAX_DUMMIES:
+                self._absorbed.append(parts)
+            else:
+                self._products.append(product)
 
     def build(self, position: Ints, degree: int | None) -> ModelMatrix:
         widths = {product: self._width(product) for product in self._products}
@@ -53,18 +70,32 @@ class _Builder:
         check_width(sum(widths.values()), len(position), widest)
         complete = having(self.lacking, self._covariates.kept)
         values, names = np.empty((sum(widths.values()), len(position))), dict[str, int]()
-        for name, line in itertools.chain.from_iterable(map(self._expand, self._products)):
-            check_finite(name, line, complete)
-            row = len(names)
-            line.take(position, out=values[row], mode="clip")
-            while name in names and not np.array_equal(values[names[name]], values[row], True):
-                name += "_"
-            # Summaries that are undefined for the same rows share one indicator.
-            names.setdefault(name, row)
+        factors, categories = [], []
+        for product in self._products:
+            first = len(names)
+            for name, line in self._expand(product):
+                check_finite(name, line, complete)
+                row = len(names)
+                line.take(position, out=values[row], mode="clip")
+                while name in names and not np.array_equal(values[names[name]], values[row], True):
+                    name += "_"
+                # Summaries that are undefined for the same rows share one indicator.
+                names.setdefault(name, row)
+            if (parts := self._categorical(product)) and len(names) > first:
+                factors.append(tuple(range(first, len(names))))
+                categories.append(_fixed_effect(parts, position))
         values, complete = values[: len(names)], complete[position]
         if not complete.all():
             values[:, ~complete] = 0.0
-        return ModelMatrix(values, tuple(names), complete, degree)
+        absorbed = _distinct([_fixed_effect(parts, position) for parts in self._absorbed])
+        return ModelMatrix(
+            values, tuple(names), complete, degree, absorbed, tuple(factors), tuple(categories)
+        )
+
+    def _categorical(self, product: tuple[Expression, ...]) -> list[Categorical]:
+        """A product's factors if all are categorical, and else none."""
+        parts = [f for each in product if isinstance(f := self._factors[each], Categorical)]
+        return parts if len(parts) == len(product) else []
 
     def _has_margin(self, product: tuple[Expression, ...], expression: Expression) -> bool:
         """Whether the model also has the product without one of its factors."""
@@ -102,3 +133,25 @@ class _Builder:
                 if abs(centre) > _FAR * line[rows].std() > 0:
                     name, line = f"center({name})", line - centre
             yield name, line
+
+
+def _fixed_effect(parts: list[Categorical], position: Ints) -> FixedEffect:
+    """The combinations of levels that occur among the sample's rows."""
+    name = ":".join(part.name for part in parts)
+    columns = [part.codes[position] for part in parts]
+    known = np.logical_and.reduce([column >= 0 for column in columns])
+    if known.all():
+        return FixedEffect(name, *joint_codes(columns))
+    codes, n_levels = np.zeros(len(position), dtype=np.intp), 1
+    if known.any():
+        codes[known], n_levels = joint_codes([column[known] for column in columns])
+    return FixedEffect(name, codes, n_levels)
+
+
+def _distinct(effects: list[FixedEffect]) -> tuple[FixedEffect, ...]:
+    """Without the sets that repeat an earlier one, as ``C(school)`` does beside ``| school``."""
+    kept: list[FixedEffect] = []
+    for effect in effects:
+        if not any(np.array_equal(effect.codes, other.codes) for other in kept):
+            kept.append(effect)
+    return tuple(kept)

@@ -21,10 +21,14 @@ class Neighbours:
     """The rest of a row's cluster or, where there are ``ties``, the rows that it lists.
 
     ``cluster`` is not negative, and only the rows that are marked count as neighbours.
+    ``kinds`` holds the neighbours by each kind of tie, or in each ring, of the ties' column
+    ``kind_name``.
     """
 
     cluster: Ints
     ties: csr_array | None = None
+    kinds: dict[str, Neighbours] = field(default_factory=dict)
+    kind_name: str = ""
     _counts: dict[bytes, Floats] = field(default_factory=dict)
 
     def total(self, values: Floats) -> Floats:

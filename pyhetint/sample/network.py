@@ -3,32 +3,50 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pyhetint._types import Bools, Ints, Note
+from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.errors import DataError, listing, plural
 from pyhetint.sample.column import Column
 from pyhetint.sample.labels import Labels
 from pyhetint.sample.table import Table
+from pyhetint.sample.tie_kinds import read_kinds
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+_NO_TIES = 'The network has no ties. For no interference, use measure="none".'
+
+
+class Network(NamedTuple):
+    """Rows by rows, with a 1 where the column is the row's neighbour; and the same by kind.
+
+    ``column`` is the name of the ties' third column.
+    """
+
+    ties: csr_array
+    kinds: dict[str, csr_array]
+    column: str
+    notes: list[Note]
+
 
 def read_ties(
-    network: Any, unit: tuple[str, Labels] | None, cluster: Ints, directed: bool
-) -> tuple[csr_array, list[Note]]:
-    """Rows by rows, with a 1 where the column is the row's neighbour.
+    network: Any,
+    unit: tuple[str, Labels] | None,
+    cluster: Ints,
+    directed: bool,
+    rings: Floats | None,
+) -> Network:
+    """``unit`` is the name and the labels of the rows' ids, and ``cluster`` a code for each row.
 
-    ``unit`` is the name and the labels of the rows' ids, and ``cluster`` a code for each row.
-    Unless ``directed``, ties are mutual.
+    Unless ``directed``, ties are mutual. ``rings`` are the upper edges of the ties' distances.
     """
     from scipy import sparse
 
-    n_rows, notes = len(cluster), list[Note]()
+    n_rows, notes, third = len(cluster), list[Note](), list[Column]()
     if unit is not None:
         _check_distinct(*unit)
     if sparse.issparse(network) or _is_square(network):
@@ -39,26 +57,40 @@ def read_ties(
         if hasattr(network, "is_directed") and hasattr(network, "edges"):
             directed = directed and network.is_directed()
             network = pd.DataFrame(list(network.edges()), columns=["unit", "neighbour"])
-        first, second = (_rows_of(ids, *unit) for ids in _two_columns(network))
+        columns = _columns(network)
+        first, second = (_rows_of(ids, *unit) for ids in columns[:2])
+        third = columns[2:]
 
-    if selfish := int(np.count_nonzero(first == second)):
+    kind = read_kinds(third[0] if third else None, rings, notes)
+    listed = first != second
+    if selfish := int(np.count_nonzero(~listed)):
         text = f"Left out of the network: {plural(selfish, 'self-tie')}."
         notes.append(Note(f"{text} A unit is never its own neighbour.", serious=True))
-        first, second = first[first != second], second[first != second]
-    if not len(first):
-        raise DataError('The network has no ties. For no interference, use measure="none".')
-    ties = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(n_rows, n_rows))
-    if repeats := len(first) - ties.nnz:
+    if kind is not None:
+        listed &= kind.codes >= 0
+    if not listed.any():
+        raise DataError(_NO_TIES)
+    masks = [listed] if kind is None else [listed & (kind.codes == k) for k in range(len(kind))]
+    parts = [
+        sparse.csr_array((np.ones(mask.sum()), (first[mask], second[mask])), shape=(n_rows, n_rows))
+        for mask in masks
+    ]
+    if repeats := int(listed.sum()) - sum(part.nnz for part in parts):
         text = f"The network lists {plural(repeats, 'repeated tie')}. Each tie counts once."
         notes.append(Note(text, serious=True))
-    ties = ((ties if directed else ties + ties.T) > 0).astype(float)
+    parts = [((part if directed else part + part.T) > 0).astype(float) for part in parts]
+    ties = sum(parts[1:], parts[0])
+    if unit is not None and kind is not None:
+        _check_one_kind(ties, unit[1], third[0].name)
     if one_way := (ties > ties.T).nnz:
         text = (
             f"{one_way:,} of {ties.nnz:,} ties run one way, from a unit to the neighbour that "
             "affects it. directed=False in exposure() makes them mutual."
         )
         notes.append(Note(text))
-    return ties, notes
+    if kind is None:
+        return Network(ties, {}, third[0].name if third else "", notes)
+    return Network(ties, dict(zip(kind.names, parts, strict=True)), third[0].name, notes)
 
 
 def restrict(ties: csr_array, rows: Ints) -> csr_array:
@@ -85,17 +117,29 @@ def _check_distinct(name: str, ids: Labels) -> None:
         )
 
 
-def _two_columns(network: Any) -> list[Column]:
+def _check_one_kind(ties: csr_array, ids: Labels, name: str) -> None:
+    """A neighbour on two axes would tie their exposures together."""
+    units, neighbours = (ties > 1).nonzero()
+    if len(units):
+        first, second = ids.values[ids.codes[[units[0], neighbours[0]]]].tolist()
+        raise DataError(
+            f"network= has {plural(len(units), 'tie')} of more than one kind or ring of {name!r}, "
+            f"such as {first!r} to {second!r}. Keep one row for each pair, or give such pairs a "
+            'kind of their own, such as "both".'
+        )
+
+
+def _columns(network: Any) -> list[Column]:
     if isinstance(network, list | tuple | np.ndarray):
         with suppress(TypeError, ValueError):
             network = pd.DataFrame(network)
-    if not hasattr(network, "shape") or len(network.shape) != 2 or network.shape[1] != 2:
+    if not hasattr(network, "shape") or len(network.shape) != 2 or network.shape[1] not in (2, 3):
         raise DataError(
-            "network= must be a frame of two columns (a unit, and its neighbour), a sparse matrix "
-            "or a networkx graph."
+            "network= must be a frame of two columns (a unit, and its neighbour) or three (then "
+            "the tie's kind or distance), a sparse matrix or a networkx graph."
         )
     if not network.shape[0]:
-        return [Column("network=", pd.Series([], dtype=float))] * 2
+        raise DataError(_NO_TIES)
     table = Table(network)
     return [table.column(name) for name in table.names]
 

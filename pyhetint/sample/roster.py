@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from pyhetint._types import Bools, Note
@@ -18,6 +20,8 @@ class Roster:
         The rows that count as neighbours, and those of them whose outcomes are averaged.
     dropped
         The number of rows that are not averaged, each under the first reason that applied.
+    advice
+        What to do about a reason that cost most rows, for an error to pass on.
     """
 
     def __init__(self, n_rows: int, missing: str) -> None:
@@ -26,6 +30,14 @@ class Roster:
         self.kept, self.averaged = np.ones((2, n_rows), dtype=bool)
         self.dropped: dict[str, int] = {}
         self.notes: list[Note] = []
+        self.advice = ""
+
+    def copy(self) -> Roster:
+        """A roster that narrows on its own from here on."""
+        other = copy.copy(self)
+        other.kept, other.averaged = self.kept.copy(), self.averaged.copy()
+        other.dropped, other.notes = dict(self.dropped), list(self.notes)
+        return other
 
     def set_aside(self, rows: Bools, reason: str) -> int:
         """Stop averaging some rows, which stay neighbours. Gives how many were still averaged."""
@@ -52,7 +64,11 @@ class Roster:
 
     def check_left(self) -> None:
         if not self.averaged.any():
-            raise DataError(f"No rows are left to average. {explain(self.dropped)}")
+            raise DataError(f"No rows are left to average. {self.explanation}")
+
+    @property
+    def explanation(self) -> str:
+        return f"{explain(self.dropped)} {self.advice}".strip()
 
 
 def explain(dropped: dict[str, int]) -> str:

@@ -19,14 +19,17 @@ class Source:
 
     Attributes
     ----------
-    cluster, treatment
-        Over all the caller's rows; -1 where missing.
+    cluster, treatment, given
+        Over all the caller's rows; -1 where missing. ``given`` is the index of a given exposure's
+        level, and ``None`` for a counted one.
     cluster_ids
-        The id of each of the sample's clusters.
+        The id of each of the sample's clusters; the stray rows that follow those have none.
     merged
-        The levels that ``merge=`` put into each subset.
+        The levels that ``merge=`` put into each subset or kind of tie.
     dropped
         The number of rows that are not averaged, by reason.
+    advice
+        What to do about a reason that cost most rows; empty if none did.
     """
 
     specification: Specification
@@ -38,6 +41,8 @@ class Source:
     merged: dict[str, list[str]]
     dropped: dict[str, int]
     notes: tuple[Note, ...]
+    given: Ints | None = None
+    advice: str = ""
 
     @property
     def outcome_name(self) -> str:

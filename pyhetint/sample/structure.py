@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,16 +11,18 @@ import pandas as pd
 
 from pyhetint._types import Bools, Ints, Note
 from pyhetint.errors import DataError, check_choice, listing, plural
+from pyhetint.formula.exposure_term import ExposureTerm
 from pyhetint.formula.expression import Expression
-from pyhetint.formula.specification import ExposureTerm, Specification
-from pyhetint.sample.labels import Labels, crossed, spell
+from pyhetint.formula.specification import Specification
+from pyhetint.sample.labels import Labels, crossed
+from pyhetint.sample.merge import merge_kinds, merge_subsets, read_merge
 from pyhetint.sample.namespace import Namespace
 from pyhetint.sample.neighbours import Neighbours
 from pyhetint.sample.network import read_ties
 from pyhetint.sample.roster import Roster
+from pyhetint.sample.tie_kinds import MAX_AXES, read_rings
 
 MEASURES = ("count", "share", "any", "none")
-_MAX_SUBSETS = 20
 _UNNAMED = pd.Index([""])
 
 
@@ -35,61 +36,101 @@ class Structure:
         For every row that has one, kept or not; -1 for the others.
     subsets
         For the kept rows. Without ``subsets=`` there is one, with an empty name.
+    kinds
+        The neighbours by each kind of tie, after ``merge=``; empty where ties have no kind.
     merged
-        The levels of the subsets' column that ``merge=`` put into each subset.
+        The levels that ``merge=`` put into each subset or kind.
+    present
+        The rows that neighbour summaries run over. Under ``given=`` they need not be kept.
     """
 
     measure: str
     cluster_name: str
     cluster: Labels
     subsets: Labels
+    kinds: dict[str, Neighbours]
     merged: dict[str, list[str]]
     treatment: Ints
     neighbours: Neighbours
+    present: Bools
 
 
 def read_structure(
     specification: Specification, namespace: Namespace, treated: Any, roster: Roster
 ) -> Structure:
-    term, n_rows = specification.exposure, len(namespace.table)
+    term = specification.exposure
     measure = _read_measure(term, namespace)
-    cluster_name, cluster = _read_ids(term.cluster, namespace, roster)
-    roster.lacking(cluster.codes < 0, cluster_name, remove=True)
-    neighbours = Neighbours(cluster.codes + 1)
-    if "network" in term.options:
-        unit = _read_ids(term.unit, namespace, roster) if term.unit else None
-        directed = _read_choice(term, "directed", namespace, (True, False))
-        network = read_option(term, "network", namespace)
-        ties, notes = read_ties(network, unit, cluster.codes, directed)
-        neighbours = Neighbours(neighbours.cluster, ties)
-        roster.notes += notes
-        if unit is not None:
-            roster.lacking(unit[1].codes < 0, unit[0], remove=True)
+    cluster_name, cluster, neighbours = _read_neighbours(term, namespace, roster)
+    present = roster.kept.copy() if measure == "given" else roster.kept
 
     column = namespace.column(specification.treatment)
     treatment = column.binary(treated, "Name the treated level with treated=.")
-    unknown = {column.name: treatment < 0}
-    subsets = Labels(np.zeros(n_rows, dtype=np.intp), _UNNAMED)
-    merged: dict[str, list[str]] = {}
+    subsets = Labels(np.zeros(len(treatment), dtype=np.intp), _UNNAMED)
     if term.subsets is not None:
-        subsets, merged = _read_subsets(term, term.subsets, namespace, roster.kept)
+        subsets = namespace.column(term.subsets).kinds(roster.kept)
+    merged = read_merge(read_option(term, "merge", namespace), subsets, neighbours, term)
+    subsets, kinds = merge_subsets(subsets, merged), merge_kinds(neighbours, merged)
+    unknown = {column.name: treatment < 0}
+    if term.subsets is not None:
+        _check_subsets(term.subsets.name, len(subsets), len(kinds))
         unknown[term.subsets.name] = subsets.codes < 0
-    elif "merge" in term.options:
-        raise term.written["merge"].error("merge= joins levels of subsets=. Add that too.")
-    _settle_unknown(unknown, cluster_name, neighbours, measure, roster)
+    _settle_unknown(unknown, column.name, neighbours, measure, roster)
     roster.check_left()
     subsets = subsets.among(roster.kept)
-    return Structure(measure, cluster_name, cluster, subsets, merged, treatment, neighbours)
+    return Structure(
+        measure, cluster_name, cluster, subsets, kinds, merged, treatment, neighbours, present
+    )
 
 
 def read_option(term: ExposureTerm, name: str, namespace: Namespace, default: Any = None) -> Any:
     return namespace.constant(term.options[name]) if name in term.options else default
 
 
+def _read_neighbours(
+    term: ExposureTerm, namespace: Namespace, roster: Roster
+) -> tuple[str, Labels, Neighbours]:
+    """The clusters' name, the clusters, and who is whose neighbour."""
+    unit = _read_ids(term.unit, namespace, roster) if term.unit else None
+    if term.cluster:
+        name, cluster = _read_ids(term.cluster, namespace, roster)
+    else:
+        rows = pd.RangeIndex(len(namespace.table))
+        name, cluster = unit or ("row", Labels(np.arange(len(rows)), rows))
+    if "network" not in term.options:
+        roster.lacking(cluster.codes < 0, name, remove=True)
+        return name, cluster, Neighbours(cluster.codes + 1)
+
+    directed = _read_choice(term, "directed", namespace, (True, False))
+    with term.written.get("rings", term.span).blamed():
+        rings = read_rings(read_option(term, "rings", namespace))
+    listed = read_option(term, "network", namespace)
+    network = read_ties(listed, unit, cluster.codes, directed, rings)
+    roster.notes += network.notes
+    if (stray := cluster.codes < 0).any():
+        # Such a row has no place in the errors, but its treatment still reaches others.
+        roster.lacking(stray, name)
+        stray[network.ties.indices] = False
+        roster.lacking(stray, name, remove=True)
+    if unit is not None:
+        roster.lacking(unit[1].codes < 0, unit[0], remove=True)
+    codes = cluster.codes + 1
+    kinds = {kind: Neighbours(codes, ties) for kind, ties in network.kinds.items()}
+    return name, cluster, Neighbours(codes, network.ties, kinds, network.column)
+
+
 def _read_measure(term: ExposureTerm, namespace: Namespace) -> str:
-    given = term.options.get("measure")
-    if given is not None and isinstance(given.tree, ast.Name) and given.name in MEASURES:
-        return given.name
+    if term.given is not None:
+        return "given"
+    if (written := term.options.get("measure")) is not None:
+        if isinstance(written.tree, ast.Name) and written.name in MEASURES:
+            return written.name
+        name = written.column().name
+        held = namespace.scope.get(name) if isinstance(written.tree, ast.Name) else None
+        if name in namespace.table and name not in MEASURES and not isinstance(held, str):
+            raise written.span.error(
+                f"measure= says how to count treated neighbours: {listing(map(repr, MEASURES))}. "
+                f"For an exposure that is already a column, write given={written.span.text}."
+            )
     return _read_choice(term, "measure", namespace, MEASURES)
 
 
@@ -120,58 +161,27 @@ def _read_ids(
     return ":".join(c.name for c in columns), crossed([column.ids() for column in columns])
 
 
-def _read_subsets(
-    term: ExposureTerm, expression: Expression, namespace: Namespace, kept: Bools
-) -> tuple[Labels, dict[str, list[str]]]:
-    column = namespace.column(expression)
-    labels, merged = column.kinds(kept), {}
-    if (merge := read_option(term, "merge", namespace)) is not None:
-        merged = _read_merge(merge, labels, term)
-        title = {level: name for name, levels in merged.items() for level in levels}
-        codes, titles = pd.factorize(pd.Index([title.get(name, name) for name in labels.names]))
-        labels = Labels(np.append(codes, -1)[labels.codes], titles)
-    if len(labels) > _MAX_SUBSETS:
+def _check_subsets(name: str, n_subsets: int, n_kinds: int) -> None:
+    if n_subsets > MAX_AXES:
         raise DataError(
-            f"subsets={column.name} has {len(labels):,} levels, and the limit is {_MAX_SUBSETS} "
+            f"subsets={name} has {n_subsets:,} levels, and the limit is {MAX_AXES} "
             "subsets. Group its levels, or use it as a covariate."
         )
-    return labels, merged
-
-
-def _read_merge(merge: Any, labels: Labels, term: ExposureTerm) -> dict[str, list[str]]:
-    span = term.written["merge"]
-    if not isinstance(merge, Mapping) or not all(map(pd.api.types.is_list_like, merge.values())):
-        raise span.error(
-            'merge= maps new names to lists of levels: {"child": ["son", "daughter"]}.'
+    if n_subsets * n_kinds > MAX_AXES:
+        raise DataError(
+            f"{n_subsets} subsets of {name} by {n_kinds} kinds of tie make {n_subsets * n_kinds} "
+            f"entries of the exposure, and the limit is {MAX_AXES}. Join some with merge=."
         )
-    merged = {spell(name): [spell(level) for level in levels] for name, levels in merge.items()}
-    if "" in merged:
-        raise span.error("merge= needs a name for each merged subset.")
-    named = [level for levels in merged.values() for level in levels]
-    for level in named:
-        if level not in labels.names or named.count(level) > 1:
-            raise span.error(
-                f"merge= must name {level!r} once, and it must be a level: {listing(labels.names)}."
-            )
-    for name in sorted((merged.keys() & labels.names) - set(named)):
-        raise span.error(f"merge= makes a second subset {name!r}. List that level, or rename it.")
-    return merged
 
 
 def _settle_unknown(
-    unknown: dict[str, Bools],
-    cluster_name: str,
-    neighbours: Neighbours,
-    measure: str,
-    roster: Roster,
+    unknown: dict[str, Bools], treatment: str, neighbours: Neighbours, measure: str, roster: Roster
 ) -> None:
     """Remove the rows without a treatment or subset, and set aside those exposed to them."""
-    if neighbours.ties is not None:
-        unknown = {cluster_name: ~roster.kept, **unknown}
     lacking = {name: rows for name, rows in unknown.items() if rows.any()}
     for name, rows in lacking.items():
         roster.lacking(rows, name, remove=True)
-    for name, rows in lacking.items() if measure != "none" else ():
+    for name, rows in lacking.items() if measure not in ("none", "given") else ():
         exposed = neighbours.total(rows.astype(float)) > 0
         # In a network the exposed unit's own treatment still tells others their exposure.
         drop = roster.remove if neighbours.ties is None else roster.set_aside
@@ -180,4 +190,16 @@ def _settle_unknown(
                 f"A missing {name} leaves the neighbours' exposure unknown, so it also cost "
                 f"{plural(count, 'other row')}."
             )
-            roster.notes.append(Note(text, serious=True))
+            if count > np.count_nonzero(roster.averaged):
+                roster.advice = _remedies(name, name == treatment)
+            roster.notes.append(Note(f"{text} {roster.advice}".strip(), serious=True))
+
+
+def _remedies(name: str, is_treatment: bool) -> str:
+    """For a missing treatment or subset that costs most rows."""
+    fill = "with 0 where that means untreated" if is_treatment else "with a level of its own"
+    return (
+        "If the exposure is known without counting, as an arm or a saturation is, write "
+        f"exposure(cluster, given=column): a row without {name} then costs only itself. Otherwise "
+        f"fill in {name} {fill}, or drop those rows first if they do not count as neighbours."
+    )

@@ -1,0 +1,128 @@
+"""An exposure that is a column of the data, such as an arm or a saturation."""
+
+from __future__ import annotations
+
+import numbers
+from itertools import islice, pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyhetint._types import Bools, Floats, Ints, Note
+from pyhetint.errors import DataError, listing
+from pyhetint.formula.exposure_term import ExposureTerm
+from pyhetint.sample.column import Column, check_finite, where
+from pyhetint.sample.labels import Labels, spell
+from pyhetint.sample.levels import MAX_LEVELS, ExposureMap, is_single
+from pyhetint.sample.roster import Roster
+from pyhetint.sample.structure import Structure
+
+# Values this close, as a share of their size, differ only by rounding.
+_ROUNDING = 1e-12
+
+
+def read_given(
+    column: Column, bins: Any, structure: Structure, term: ExposureTerm, roster: Roster
+) -> tuple[Ints, ExposureMap]:
+    """Each of the caller's rows' level, -1 where it has none, and the levels."""
+    roster.lacking(column.missing, column.name, remove=True)
+    roster.check_left()
+    labels = column.kinds(structure.present)
+    values = _as_numbers(labels, column)
+    if values is not None:
+        check_finite(column.name, np.append(values, np.nan)[labels.codes])
+        edges = _distinct(values) if bins is None else _read_edges(bins, term)
+        level = np.searchsorted(edges, values + _ROUNDING * np.abs(values), side="right") - 1
+        if (level < 0).any():
+            below = np.append(level < 0, False)[labels.codes]
+            raise term.written["bins"].error(
+                f"{column.name!r} lies below the first bin in {where(below)}. Start bins= at "
+                f"{spell(values.min())} or lower."
+            )
+        labels = Labels(np.append(level, -1)[labels.codes], pd.Index(edges))
+    elif bins is not None:
+        raise term.written["bins"].error(
+            f"bins= cuts numbers, and {column.name!r} holds {listing(map(repr, labels.names))}. "
+            "Recode the column, or leave out bins=."
+        )
+
+    # The levels are those of the kept rows; the other rows keep theirs if it is among them.
+    used = np.bincount(labels.codes[roster.kept], minlength=len(labels)) > 0
+    labels = labels.among(np.append(used, False)[labels.codes])
+    _check_levels(labels, column.name, bins is not None)
+    arm = bool(term.cluster) and _is_arm(labels.codes, structure.cluster, roster.kept)
+    if values is None:
+        text = (
+            f"The baseline of {column.name} is its first level, {labels.names[0]}. A Categorical "
+            "sets another order."
+        )
+        roster.notes.append(Note(text))
+    if not arm and len(labels) == 2 and (labels.codes == structure.treatment)[roster.kept].all():
+        raise DataError(
+            f"given={column.name} is the same as each unit's own treatment. Give the cluster's "
+            "arm or what reaches the unit from others, or leave out given= to count that."
+        )
+    exposure_map = ExposureMap(
+        measure="given",
+        levels=(np.arange(float(len(labels))) if values is None else labels.values.to_numpy(),),
+        binned=bins is not None,
+        axes=("",),
+        labels=labels.names if values is None else (),
+        arm=arm,
+    )
+    return labels.codes.astype(np.int32), exposure_map
+
+
+def _as_numbers(labels: Labels, column: Column) -> Floats | None:
+    """The distinct values as numbers, unless they are words or were put in another order."""
+    values = labels.values
+    if values.dtype.kind in "mMc":
+        return None
+    if is_single(column.values.dtype) or is_single(values.dtype):
+        values = pd.Index(values.to_numpy(np.float32).astype(str))
+    found = pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(float, na_value=np.nan)
+    declared = isinstance(column.values.dtype, pd.CategoricalDtype)
+    if np.isnan(found).any() or (declared and (np.diff(found) < 0).any()):
+        return None
+    return found + 0.0
+
+
+def _distinct(values: Floats) -> Floats:
+    values = np.sort(values)
+    apart = np.diff(values) > _ROUNDING * np.abs(values[:-1])
+    return values[np.append(True, apart)]
+
+
+def _read_edges(bins: Any, term: ExposureTerm) -> Floats:
+    listed = pd.api.types.is_list_like(bins) and not pd.api.types.is_dict_like(bins)
+    edges = list(islice(bins, MAX_LEVELS + 1)) if listed or isinstance(bins, pd.Series) else []
+    real = all(isinstance(edge, numbers.Real) and abs(float(edge)) < 1e100 for edge in edges)
+    if not (real and 0 < len(edges) <= MAX_LEVELS and all(a < b for a, b in pairwise(edges))):
+        raise term.written["bins"].error(
+            f"bins= must list at most {MAX_LEVELS:,} rising lower edges, as in [0, 0.25, 0.5]. The "
+            "last bin is open."
+        )
+    return np.array(edges, dtype=float)
+
+
+def _check_levels(labels: Labels, name: str, binned: bool) -> None:
+    if len(labels) == 1:
+        raise DataError(
+            f"given={name} is {'in the bin from ' * binned}{labels.names[0]} for every unit, so "
+            'there is no exposure to compare. For direct effects alone, use measure="none".'
+        )
+    if len(labels) > MAX_LEVELS:
+        raise DataError(
+            f"given={name} has {len(labels):,} levels, and the limit is {MAX_LEVELS:,}. Group them "
+            "with bins= in exposure()."
+        )
+
+
+def _is_arm(level: Ints, clusters: Labels, kept: Bools) -> bool:
+    """Whether the level is constant within clusters."""
+    rows = kept & (clusters.codes >= 0)
+    cluster, level = clusters.codes[rows], level[rows]
+    of_cluster = np.empty(len(clusters), dtype=level.dtype)
+    of_cluster[cluster] = level
+    return bool((of_cluster[cluster] == level).all())
