@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import numbers
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyhetint._types import Note
-from pyhetint.errors import PyhetintError
+from pyhetint.errors import PyhetintError, listing
 from pyhetint.estimation.components import MAX_EXPOSURES, Form
 from pyhetint.estimation.plan import Estimand, Exposure, Plan, Term, make_label
 from pyhetint.estimation.population import Scope
 from pyhetint.estimation.support import CommonSupport, Support
 from pyhetint.sample.arrays import Sample
+from pyhetint.sample.labels import spell
 from pyhetint.sample.strata import Cell, name_exposure
 
 Levels = tuple[int, ...]
@@ -114,11 +116,27 @@ def unlisted_notes(support: Support) -> list[Note]:
 
 def axes_of(sample: Sample) -> tuple[str, ...]:
     """The name of each entry of an exposure."""
-    return sample.subset_names[: len(sample.exposure)]
+    return sample.exposure_map.axes
+
+
+def has_rings(sample: Sample) -> bool:
+    """Whether the kinds of tie are bands of distance, such as ``0to5``."""
+    kinds = sample.exposure_map.kinds
+    return bool(kinds) and all(re.fullmatch(r"[\d.e+-]+to([\d.e+-]+|inf)", kind) for kind in kinds)
+
+
+def axis_word(sample: Sample) -> str:
+    """What tells the entries of an exposure apart."""
+    if not sample.exposure_map.kinds:
+        return "subset"
+    kind = "ring" if has_rings(sample) else "kind of tie"
+    return f"subset and {kind}" if len(sample.subset_names) > 1 else kind
 
 
 def values_of(sample: Sample, exposure: Levels) -> Exposure | None:
-    """An exposure's levels as numbers, whole where they are counts."""
+    """An exposure's levels as text, or as numbers, which are whole where they are counts."""
+    if not sample.exposure_map.numeric:
+        return name_exposure(sample, exposure)
     number = float if sample.exposure_map.measure == "share" else _whole
     levels = zip(sample.exposure_map.levels, exposure, strict=True)
     return tuple(number(edges[level]) for edges, level in levels) or None
@@ -153,6 +171,8 @@ def read_exposure(sample: Sample, given: object, option: str) -> Levels:
         if given is None or np.size(np.asarray(given, dtype=object)) == 0:
             return ()
         raise PyhetintError(f'There is no exposure under measure="none": use {option}=None.')
+    if not exposure_map.numeric:
+        return _read_label(exposure_map.labels, given, option)
     if len(axes) > 1 and isinstance(given, numbers.Real) and given:
         given = [given]
     levels = []
@@ -169,6 +189,16 @@ def read_exposure(sample: Sample, given: object, option: str) -> Levels:
     return tuple(levels)
 
 
+def _read_label(labels: tuple[str, ...], given: object, option: str) -> Levels:
+    if isinstance(given, tuple | list) and len(given) == 1:
+        given = given[0]
+    if (label := spell(given)) not in labels:
+        raise PyhetintError(
+            f"{option}: {given!r} is not a level of exposure. The levels are {listing(labels, 12)}."
+        )
+    return (labels.index(label),)
+
+
 def read_cell(sample: Sample, given: object, option: str) -> Cell:
     """A cell that the user wrote as ``(z, exposure)``."""
     pair = isinstance(given, tuple | list) and len(given) == 2
@@ -179,10 +209,15 @@ def read_cell(sample: Sample, given: object, option: str) -> Cell:
     return Cell(int(given[0]), read_exposure(sample, given[1], option))
 
 
+def read_names(given: object) -> list[str]:
+    """One name, or each of several."""
+    single = isinstance(given, str) or not isinstance(given, Sequence | set | np.ndarray | Mapping)
+    return [str(name) for name in ([given] if single else given)]  # type: ignore[attr-defined]
+
+
 def read_subsets(sample: Sample, given: object, option: str) -> list[int]:
     """The codes of one or several subsets that the user named."""
-    single = isinstance(given, str) or not isinstance(given, Sequence | set | np.ndarray | Mapping)
-    names = [str(name) for name in ([given] if single else given)]  # type: ignore[attr-defined]
+    names = read_names(given)
     for name in names:
         if not name or name not in sample.subset_names:
             known = ", ".join(sample.subset_names)

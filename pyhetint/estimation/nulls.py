@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 from pyhetint.errors import SupportError
-from pyhetint.estimation.cells import KINDS, Entry, Kind, Levels, entries
+from pyhetint.estimation.cells import KINDS, Entry, Kind, Levels, axis_word, entries
 from pyhetint.estimation.components import Form
 from pyhetint.estimation.partition import Partition
 from pyhetint.estimation.population import Scope
@@ -27,6 +27,11 @@ class Null(NamedTuple):
 def no_direct_effect(support: Support, scopes: Sequence[Scope]) -> Null:
     found = entries(support, KINDS["ade"], scopes)
     return Null("no direct effect", [_sides(entry) for entry in found if entry.form])
+
+
+def no_total_effect(support: Support, scopes: Sequence[Scope]) -> Null:
+    found = entries(support, KINDS["total"], scopes)
+    return Null("no total effect", [_sides(entry) for entry in found if entry.form])
 
 
 def no_spillover(support: Support, scopes: Sequence[Scope]) -> Null:
@@ -64,10 +69,15 @@ def mergeable(support: Support, scopes: Sequence[Scope], partition: Partition) -
         for z in (0, 1)
         for equality in _alike(support, subset, scope, _mean(z), partition.coarsen)
     ]
-    names = support.fit.sample.subset_names
+    return Null(describe_merger(support, partition), equalities)
+
+
+def describe_merger(support: Support, partition: Partition) -> str:
+    names = support.fit.sample.exposure_map.axes
     merged = [" and ".join(names[k] for k in part) for part in partition.parts if len(part) > 1]
-    who = "every subset" if len(partition.parts) == 1 else ", and from ".join(merged)
-    return Null(f"interference is the same from {who}", equalities)
+    every = f"every {axis_word(support.fit.sample)}"
+    who = every if len(partition.parts) == 1 else ", and from ".join(merged)
+    return f"interference is the same from {who}"
 
 
 def same_across_subsets(support: Support, scopes: Sequence[Scope], kinds: Sequence[Kind]) -> Null:

@@ -5,11 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from pyhetint._types import Note
 from pyhetint.estimation.components import Component, Form, combine
 
-Exposure = tuple[float, ...]
+# Numbers, or the text of a given exposure.
+Exposure = tuple[Any, ...]
 
 
 @dataclass(frozen=True)
@@ -20,11 +22,14 @@ class Term:
     ----------
     effect
         ``"ADE"``, ``"ASE"``, ``"mean"``, ``"total"``, ``"contrast"``, or an allocation's
-        ``"direct"``, ``"indirect"`` and ``"overall"``.
+        ``"direct"``, ``"indirect"`` and ``"overall"``, or the linear summary's ``"own"``,
+        ``"peer"`` and ``"own_peer"``.
     group
         The level of ``by=``.
     exposure, baseline
-        One number per subset, or the probabilities of an allocation; ``None`` if averaged out.
+        One level per axis, or the probabilities of an allocation; ``None`` if averaged out.
+    axis
+        For a slope of the linear summary, the name of the axis that it runs along.
     """
 
     label: str
@@ -34,6 +39,7 @@ class Term:
     z: int | None = None
     exposure: Exposure | None = None
     baseline: Exposure | None = None
+    axis: str | None = None
 
 
 def make_label(
@@ -88,7 +94,7 @@ class Plan:
     Attributes
     ----------
     kind
-        ``"cells"``, ``"aggregate"``, ``"allocation"`` or ``"smoothed"``.
+        ``"cells"``, ``"aggregate"``, ``"allocation"``, ``"smoothed"`` or ``"linear"``.
     axes
         The name of each entry of a term's exposure.
     """

@@ -173,7 +173,7 @@ def _grid(title: str, frame: pd.DataFrame, by: str = "", ascending: bool = False
 
 
 def _cell(column: str, value: Any) -> str:
-    if column == "exposure":
+    if column == "exposure" and not isinstance(value, str):
         return ",".join(f"{level:.3g}" for level in np.atleast_1d(value))
     if isinstance(value, float) and column != "cluster":
         if column == "eff. size":

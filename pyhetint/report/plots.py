@@ -71,7 +71,9 @@ def _effects(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
         ax = drawing.forest(ax, {"": rows}, {term: term for term in rows["term"]}, label, zero)
         ax.set_ylabel(plain(f"Effect{wording.describe_alphas(view).replace(' as', ' alphas as')}"))
         return ax
-    places = {exposure: wording.spell_exposure(view, exposure) for exposure in sorted(exposures)}
+    labels = view.study.analysis.fit.sample.exposure_map.labels
+    ordered = sorted(exposures, key=lambda each: (labels.index(each[0]),) if labels else each)
+    places = {exposure: wording.spell_exposure(view, exposure) for exposure in ordered}
     series = dict(list(rows.assign(place=exposures).groupby("series", sort=False)))
     ax = drawing.axes(ax, width=max(8, 2.5 + 0.11 * len(places) * len(series)))
     drawing.intervals(ax, series, places, across=True, zero=zero)
@@ -107,7 +109,9 @@ def _heatmap(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
     rows = rows[rows["series"] == rows["series"].iloc[0]]
     first = rows["entry"].iloc[0]
     if len(first.exposure or ()) != 2 or view.estimates.kind == "allocation":
-        raise PyhetintError('A heat map needs exposure to two subsets. Use kind="effects".')
+        raise PyhetintError(
+            'A heat map needs exposure to two subsets, kinds of tie or rings. Use kind="effects".'
+        )
     exposures = np.array([term.exposure for term in rows["entry"]])
     (down, row), (across, column) = (np.unique(line, return_inverse=True) for line in exposures.T)
     grid = np.full((len(down), len(across)), np.nan)

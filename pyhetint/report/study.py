@@ -12,7 +12,7 @@ import numpy as np
 from pyhetint._types import Note
 from pyhetint.errors import DataError, SupportError, check_choice
 from pyhetint.estimation import nulls
-from pyhetint.estimation.cells import KINDS, Levels, read_exposure
+from pyhetint.estimation.cells import KINDS, Levels, axis_word, read_exposure
 from pyhetint.estimation.partition import read_partition
 from pyhetint.estimation.population import EVERYONE, Scope
 from pyhetint.inference.analysis import Analysis
@@ -140,8 +140,8 @@ class View:
         if len(sample.exposure):
             tests["No spillover"] = partial(nulls.no_spillover, support, scopes)
         if len(sample.exposure) > 1:
-            tests["Interference the same from every subset"] = lambda: nulls.mergeable(
-                support, scopes, read_partition(sample, None, "subsets")
+            tests[f"Interference the same from every {axis_word(sample)}"] = lambda: (
+                nulls.mergeable(support, scopes, read_partition(sample, None, "subsets"))
             )
         if len(sample.subset_names) > 1:
             tests["Effects the same for every subset"] = partial(

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from pyhetint._types import Note
 from pyhetint.errors import PyhetintError, listing, plural
 from pyhetint.estimation.plan import Term
 from pyhetint.report import frames, wording
@@ -37,14 +38,9 @@ class Summary(Document):
     @property
     def tables(self) -> list[Any]:
         """The description and all the effects, as two of statsmodels' ``SimpleTable``."""
-        from statsmodels.iolib.table import SimpleTable
+        from pyhetint.report.simple_table import facts_table, figures_table
 
-        effects = self._effects
-        cells = effects.map("{:.6g}".format).to_numpy().tolist()
-        return [
-            SimpleTable([list(fact) for fact in self._facts], data_aligns="l"),
-            SimpleTable(cells, list(effects.columns), list(effects.index)),
-        ]
+        return [facts_table(self._facts), figures_table(self._effects)]
 
     def as_csv(self) -> str:
         """The effects with their intervals, as comma-separated text."""
@@ -59,6 +55,20 @@ def summarize(
     alpha: float | None,
     slim: bool,
 ) -> Summary:
+    effects, facts = figures_of(view, xname, alpha), facts_of(view, yname)
+    sections: list[Section] = [
+        [Paragraph(call_of(view), "Call: ")],
+        [Paragraph(text, f"{name}:".ljust(12)) for name, text in facts],
+        *blocks_of(view, effects if alpha is not None else effects[_HEADER]),
+        [Paragraph(_LEGEND)],
+        tests_of(view) if view.main and not slim else [],
+        notes_of(view),
+    ]
+    return Summary(str(title or ""), sections, facts, effects)
+
+
+def figures_of(view: View, xname: Sequence[str] | None, alpha: float | None) -> pd.DataFrame:
+    """The effects with their intervals, under the summary's heads."""
     level = 0.05 if alpha is None else alpha
     tidy = frames.tidy(view, level)
     if xname is not None and (isinstance(xname, str) or len(xname) != len(tidy)):
@@ -68,20 +78,10 @@ def summarize(
         [*_HEADER, f"{50 * level:g}%", f"{100 - 50 * level:g}%"], axis=1
     )
     effects.index = pd.Index(tidy["term"].tolist() if xname is None else [*map(str, xname)])
-
-    facts = _facts(view, yname)
-    sections: list[Section] = [
-        [Paragraph(_call(view), "Call: ")],
-        [Paragraph(text, f"{name}:".ljust(12)) for name, text in facts],
-        *_blocks(view, effects if alpha is not None else effects[_HEADER]),
-        [Paragraph(_LEGEND)],
-        _tests(view) if view.main and not slim else [],
-        _notes(view),
-    ]
-    return Summary(str(title or ""), sections, facts, effects)
+    return effects
 
 
-def _call(view: View) -> str:
+def call_of(view: View) -> str:
     study = view.study
     text = study.source.specification.text
     formula = f"'{text}'" if '"' in text else f'"{text}"'
@@ -89,12 +89,15 @@ def _call(view: View) -> str:
     return f"{study.analysis.fit.settings.estimator}({formula}{options})"
 
 
-def _facts(view: View, yname: str | None) -> list[tuple[str, str]]:
+def facts_of(view: View, yname: str | None) -> list[tuple[str, str]]:
     study, fit = view.study, view.study.analysis.fit
     settings, source = fit.settings, study.source
+    clustered = fit.sample.clustered
+    where = f"{study.n_clusters:,} clusters ({source.cluster_name})" if clustered else "one network"
+    counted = settings.average if clustered and settings.estimator != "ols" else "unit"
     sample = (
-        f"{study.nobs:,} units in {study.n_clusters:,} clusters ({source.cluster_name}); each "
-        f"{settings.average} counts {'once' if fit.sample.weights is None else 'by its weight'}"
+        f"{study.nobs:,} units in {where}; each {counted} counts "
+        f"{'once' if fit.sample.weights is None else 'by its weight'}"
     )
     errors = study.analysis.variance.describe(settings.estimator)
     if study.groups is not None:
@@ -115,7 +118,7 @@ def _facts(view: View, yname: str | None) -> list[tuple[str, str]]:
     return [(name, text) for name, text in facts.items() if text]
 
 
-def _blocks(view: View, effects: pd.DataFrame) -> Iterator[Grid]:
+def blocks_of(view: View, effects: pd.DataFrame) -> Iterator[Grid]:
     """One table per subset, group and kind of effect."""
     terms = list(view.estimates.terms)
     blocks: dict[str, list[int]] = {}
@@ -166,7 +169,7 @@ def _labelled(figures: Grid, labels: list[str], heads: list[str], cells: list[li
     return grid
 
 
-def _tests(view: View) -> list[Paragraph]:
+def tests_of(view: View) -> list[Paragraph]:
     tests = dict(view.standard_tests())
     lines, width = [Paragraph("Joint tests:")], max(map(len, tests)) + 2
     for title, test in tests.items():
@@ -177,12 +180,13 @@ def _tests(view: View) -> list[Paragraph]:
             text = (
                 f"F({test.df_num}, {test.df_denom:.1f}) = {test.statistic:.4g}, "
                 f"p {'< ' + pvalue[1:] if pvalue[0] == '<' else '= ' + pvalue}"
-            )
+            ) + f". {test.note}" * bool(test.note)
         lines.append(Paragraph(text, f"  {title}:".ljust(width + 2)))
     return lines
 
 
-def _notes(view: View) -> list[Paragraph]:
+def notes_of(view: View, notes: Sequence[Note] | None = None) -> list[Paragraph]:
+    """The footer. ``notes`` stand in for the view's own."""
     dropped, texts = view.study.source.dropped, []
     if dropped:
         reasons = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
@@ -191,7 +195,7 @@ def _notes(view: View) -> list[Paragraph]:
         shown = listing((f"{term.label} ({reason})" for term, reason in skipped), 3)
         more = " See .skipped." * (len(skipped) > 3)
         texts.append(f"{plural(len(skipped), 'effect')} skipped: {shown}.{more}")
-    notes = sorted(view.notes, key=lambda note: not note.serious)
+    notes = sorted(view.notes if notes is None else notes, key=lambda note: not note.serious)
     texts += [f"{'Warning: ' * note.serious}{note.text}" for note in notes[:_MOST_NOTES]]
     if len(notes) > _MOST_NOTES:
         texts.append(f"And {len(notes) - _MOST_NOTES:,} more, in .notes.")

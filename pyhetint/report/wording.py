@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from pyhetint._types import Floats
 from pyhetint.errors import listing
-from pyhetint.estimation.plan import Term
+from pyhetint.estimation.cells import has_rings
+from pyhetint.estimation.plan import Exposure, Term
 from pyhetint.report.study import View
 
 _MEASURES = {
@@ -22,6 +24,8 @@ _EFFECTS = {
     "ADE": "Direct effects on",
     "direct": "Direct effects on",
     "ASE": "Spillover effects on",
+    "CADE": "Complier direct effects on",
+    "CASE": "Complier spillover effects on",
     "indirect": "Indirect effects on",
     "total": "Total effects on",
     "overall": "Overall effects on",
@@ -34,19 +38,36 @@ def describe_exposure(view: View) -> str:
     """What the exposure measures, such as ``number of treated neighbours by role``."""
     sample, term = view.study.analysis.fit.sample, view.study.source.specification.exposure
     exposure_map = sample.exposure_map
-    text = _MEASURES[exposure_map.measure]
-    if sample.ties is not None and exposure_map.levels:
-        text += " in the network"
-    if term.subsets is not None and exposure_map.levels:
-        text += f", by {term.subsets.name} ({', '.join(sample.subset_names)})"
+    if exposure_map.given:
+        text = given_name(view) + ", the cluster's arm" * exposure_map.arm
+    else:
+        text = _MEASURES[exposure_map.measure]
+    if exposure_map.levels and not exposure_map.given:
+        text += " in the network" * (sample.ties is not None)
+        if term.subsets is not None:
+            text += f", by {term.subsets.name} ({', '.join(sample.subset_names)})"
+        if exposure_map.kinds:
+            kind = "ring" if has_rings(sample) else "kind of tie"
+            text += f", by {kind} ({', '.join(exposure_map.kinds)})"
     if exposure_map.binned:
         edges = dict.fromkeys(listing(names, 8) for names in exposure_map.names)
         text += f", in bins from {' and from '.join(edges)}"
     return text
 
 
+def given_name(view: View) -> str:
+    """The column that ``given=`` names."""
+    given = view.study.source.specification.exposure.given
+    return "exposure" if given is None else given.name
+
+
 def describe_block(view: View, term: Term) -> str:
     """What the effects that are like this one are, such as ``Direct effects on child``."""
+    if term.effect == "ratio":
+        return "Ratios"
+    if term.effect.startswith("complier_"):
+        text = describe_block(view, replace(term, effect=term.effect.removeprefix("complier_")))
+        return f"Complier {text[0].lower()}{text[1:]}"
     column = view.study.source.specification.exposure.subsets
     levels = [(column and column.name, term.subset), (view.selection.by_name, term.group)]
     having = " and ".join(f"{name} = {level}" for name, level in levels if level is not None)
@@ -67,16 +88,19 @@ def describe_alphas(view: View) -> str:
     return ""
 
 
-def level_names(view: View, exposure: Sequence[float]) -> list[str]:
+def level_names(view: View, exposure: Exposure) -> list[str]:
     """An exposure's entries as labels print them."""
     exposure_map = view.study.analysis.fit.sample.exposure_map
-    if view.estimates.kind in ("allocation", "smoothed") or exposure_map.measure != "share":
+    if not exposure_map.numeric:
+        return [str(value) for value in exposure]
+    named = exposure_map.measure in ("share", "given")
+    if view.estimates.kind in ("allocation", "smoothed") or not named:
         return [f"{value:g}" for value in exposure]
     levels = zip(exposure_map.levels, exposure_map.names, exposure, strict=True)
     return [names[int(np.searchsorted(edges, value))] for edges, names, value in levels]
 
 
-def spell_exposure(view: View, exposure: Sequence[float]) -> str:
+def spell_exposure(view: View, exposure: Exposure) -> str:
     names = level_names(view, exposure)
     return names[0] if len(names) == 1 else f"({','.join(names)})"
 
