@@ -4,6 +4,7 @@ from pyhetint.simulate._households import households
 from pyhetint.simulate._monte_carlo import MonteCarloResults, monte_carlo
 from pyhetint.simulate._network import network
 from pyhetint.simulate._paper import paper
+from pyhetint.simulate._saturation import saturation
 from pyhetint.simulate._simulation import Simulation
 from pyhetint.simulate._villages import villages
 
@@ -14,5 +15,6 @@ __all__ = [
     "monte_carlo",
     "network",
     "paper",
+    "saturation",
     "villages",
 ]

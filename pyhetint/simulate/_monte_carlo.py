@@ -103,7 +103,7 @@ def monte_carlo(
         Each takes the Simulation and returns fitted results (with ``tidy(alpha=)``), a tidy
         frame, a test (with ``pvalue``), or a dict or list of these. An entry there may be a
         function of no arguments, such as ``results.test_direct``, which then fails alone. The
-        default fits ``aipw`` with the design's formula.
+        default fits ``aipw`` with the Simulation's formula and, if it has one, its propensity.
     draws : int
         How many data sets to draw. Every estimator sees the same ones.
     alpha : float
@@ -163,7 +163,8 @@ def monte_carlo(
 
 def _fit_aipw(simulation: Simulation) -> Any:
     edges = simulation.edges  # noqa: F841 - a network's formula finds it in this scope
-    return aipw(simulation.formula, simulation.data).fit(progress=False)
+    known: dict[str, Any] = {"propensity": simulation.propensity} if simulation.propensity else {}
+    return aipw(simulation.formula, simulation.data, **known).fit(progress=False)
 
 
 def _named(estimators: Estimator | Mapping[str, Estimator] | None) -> dict[str, Estimator]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -14,8 +15,51 @@ from pyhetint.errors import PyhetintError
 from pyhetint.sample.levels import ExposureMap
 
 
+class Outcomes(ABC):
+    """A simulator's expected outcomes. ``base`` has one entry per row."""
+
+    mapping: ExposureMap
+    base: Floats
+
+    @abstractmethod
+    def observed(self, z: Ints) -> Floats:
+        """Expected outcomes at the exposure that each row has."""
+
+    @abstractmethod
+    def at(self, z: Ints, levels: Sequence[Ints]) -> Floats:
+        """Expected outcomes in a cell, NaN for the rows that cannot be in it."""
+
+    def potential(self, z: ArrayLike, exposure: ArrayLike | None) -> Floats:
+        """The same for a cell as the user writes it."""
+        own = self._per_row("z", z)
+        if not np.isin(own, (0, 1)).all():
+            raise PyhetintError("z must be 0 or 1, or hold one of these for each row.")
+        if exposure is None:
+            return self.observed(own.astype(int))
+        entries = list(exposure) if isinstance(exposure, tuple | list) else [exposure]
+        if len(entries) != (axes := len(self.mapping.levels)):
+            raise PyhetintError(f"exposure must be a tuple with one entry per subset: {axes} here.")
+        return self.at(own.astype(int), [self._level(*each) for each in enumerate(entries)])
+
+    def _level(self, subset: int, entry: object) -> Ints:
+        edges, values = self.mapping.levels[subset], self._per_row("exposure", entry)
+        level = np.minimum(np.searchsorted(edges, values - 1e-9), len(edges) - 1)
+        if not np.allclose(edges[level], values, rtol=0, atol=1e-9):
+            raise PyhetintError(
+                f"Entry {subset + 1} of exposure must be one of this design's levels: "
+                f"{', '.join(self.mapping.names[subset])}."
+            )
+        return level
+
+    def _per_row(self, name: str, value: object) -> Floats:
+        values = np.asarray(value)
+        if values.dtype.kind not in "biuf" or values.shape not in ((), self.base.shape):
+            raise PyhetintError(f"{name} must be a number, or an array with one for each row.")
+        return values.astype(float)
+
+
 @dataclass(frozen=True, eq=False)
-class Response:
+class Response(Outcomes):
     """Expected outcomes: ``base + z * deviation + scale * table[z, levels]``.
 
     Attributes
@@ -41,46 +85,17 @@ class Response:
     scale: Floats | float = 1.0
 
     def observed(self, z: Ints) -> Floats:
-        """Expected outcomes at the exposure that each row has."""
         counts = enumerate(zip(self.treated, self.neighbours, strict=True))
-        return self._at(z, [self.mapping.level(subset, *count) for subset, count in counts])
+        return self._anywhere(z, [self.mapping.level(axis, *count) for axis, count in counts])
 
-    def potential(self, z: ArrayLike, exposure: ArrayLike | None) -> Floats:
-        """Expected outcomes in a cell, NaN for the rows that cannot be in it."""
-        own = self._per_row("z", z)
-        if not np.isin(own, (0, 1)).all():
-            raise PyhetintError("z must be 0 or 1, or hold one of these for each row.")
-        if exposure is None:
-            return self.observed(own.astype(int))
-        entries = list(exposure) if isinstance(exposure, tuple | list) else [exposure]
-        if len(entries) != len(self.neighbours):
-            raise PyhetintError(
-                f"exposure must be a tuple with one entry per subset: {len(self.neighbours)} here."
-            )
-        levels = [self._level(subset, entry) for subset, entry in enumerate(entries)]
-        outcome = self._at(own.astype(int), levels)
+    def at(self, z: Ints, levels: Sequence[Ints]) -> Floats:
+        outcome = self._anywhere(z, levels)
         for subset, level in enumerate(levels):
             outcome[~reachable(self.mapping, subset, level, self.neighbours[subset])] = np.nan
         return outcome
 
-    def _at(self, z: Ints, levels: Sequence[Ints]) -> Floats:
+    def _anywhere(self, z: Ints, levels: Sequence[Ints]) -> Floats:
         return self.base + z * self.deviation + self.scale * self.table[(z, *levels)]
-
-    def _level(self, subset: int, entry: object) -> Ints:
-        edges, values = self.mapping.levels[subset], self._per_row("exposure", entry)
-        level = np.minimum(np.searchsorted(edges, values - 1e-9), len(edges) - 1)
-        if not np.allclose(edges[level], values, rtol=0, atol=1e-9):
-            raise PyhetintError(
-                f"Entry {subset + 1} of exposure must be one of this design's levels: "
-                f"{', '.join(self.mapping.names[subset])}."
-            )
-        return level
-
-    def _per_row(self, name: str, value: object) -> Floats:
-        values = np.asarray(value)
-        if values.dtype.kind not in "biuf" or values.shape not in ((), self.base.shape):
-            raise PyhetintError(f"{name} must be a number, or an array with one for each row.")
-        return values.astype(float)
 
 
 def reachable(mapping: ExposureMap, subset: int, level: Ints, neighbours: Ints) -> Bools:

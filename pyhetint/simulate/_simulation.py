@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from pyhetint._types import Floats
 from pyhetint.errors import PyhetintError
-from pyhetint.simulate._response import Response
+from pyhetint.nuisance.experiments.designs import KnownDesign
+from pyhetint.simulate._response import Outcomes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,13 +31,16 @@ class Simulation:
         The correctly specified formula.
     edges : pandas.DataFrame or None
         A network's ties (unit, its neighbour), which ``formula`` calls ``edges``.
+    propensity : design or None
+        An experiment's known design, for the estimators' ``propensity=``.
     """
 
     data: pd.DataFrame
     truth: pd.Series
     formula: str
     edges: pd.DataFrame | None = None
-    _response: Response | None = field(default=None, kw_only=True)
+    propensity: KnownDesign | None = field(default=None, kw_only=True)
+    _response: Outcomes | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         truth = pd.Series(self.truth) if isinstance(self.truth, dict) else self.truth

@@ -1,8 +1,8 @@
 """Exact cell probabilities when blocks of rows are assigned independently of each other.
 
 Within a block the rows are exchangeable, so a unit's cells depend only on its *pattern*: how many
-of itself and of its neighbours in each subset fall in each kind of block. Arrays of counts have
-one axis for the unit's own treatment, one per subset, and the patterns last.
+of itself and of its neighbours on each axis fall in each kind of block. Arrays of counts have
+one dimension for the unit's own treatment, one per axis, and the patterns last.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints
 from pyhetint.errors import DataError
-from pyhetint.nuisance.experiments.schemes import log_choose
+from pyhetint.nuisance.experiments.schemes import Counts, log_choose
 from pyhetint.numerics.grouping import compress, groups_of, joint_codes
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.levels import ExposureMap
@@ -35,6 +35,12 @@ class Scheme(Protocol):
         """Counts by blocks: the log chance that, of ``drawn`` rows, just given ones are treated.
 
         Lines past a block's ``drawn`` are never read.
+        """
+
+    def redraw(self, kind: Ints, held: Ints, treated: Ints, free: Ints) -> Counts:
+        """The law of the number treated among ``free`` rows, given ``treated`` of ``held`` others.
+
+        Each argument has one entry per block.
         """
 
 
@@ -102,7 +108,7 @@ def _patterns(
     """Each unit's pattern and, per number of blocks, the patterns with their *slots*.
 
     Slots are lines by blocks by patterns. The lines are the block's kind, whether the unit is in
-    it, and its number of the unit's neighbours in each subset.
+    it, and its number of the unit's neighbours on each axis.
     """
     from scipy.sparse import csr_array
 
@@ -116,13 +122,14 @@ def _patterns(
         alike, _ = joint_codes([sample.cluster[rows], sample.subset[rows], block[rows]])
         rows = rows[_examples(alike)]
     counts = indicators(block[rows] * axes, len(kind) * axes)
-    if axes > 1:
+    if sample.ties is not None:
+        for axis in range(axes - 1):
+            places = indicators(block * axes + 1 + axis, len(kind) * axes)
+            counts = counts + sample.axis_ties(axis)[rows].astype(np.int64) @ places
+    elif axes > 1:
         places = indicators(block * axes + 1 + sample.subset, len(kind) * axes)
-        if sample.ties is None:
-            totals = indicators(sample.cluster, sample.n_clusters).T.tocsr() @ places
-            counts = counts + totals[sample.cluster[rows]] - places[rows]
-        else:
-            counts = counts + sample.ties[rows].astype(np.int64) @ places
+        totals = indicators(sample.cluster, sample.n_clusters).T.tocsr() @ places
+        counts = counts + totals[sample.cluster[rows]] - places[rows]
 
     entries = counts.tocoo()
     touched, axis = np.divmod(entries.col, axes)
@@ -221,6 +228,6 @@ def _examples(codes: Ints) -> Ints:
 def _too_large() -> DataError:
     return DataError(
         "The design's exact probabilities would take too long: the units have too many "
-        "combinations of treated neighbours. Use fewer subsets, or give each unit's probability "
-        "with KnownPropensity."
+        "combinations of treated neighbours. Use fewer subsets, simulate them with CustomDesign, "
+        "or give each unit's probability with KnownPropensity."
     )

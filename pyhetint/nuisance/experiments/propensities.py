@@ -5,7 +5,7 @@ Their arrays run over all the caller's rows, so that one model serves the sample
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,9 +36,36 @@ class IndependentDesign:
         probability = self.probability[sample.position]
         model, bounds = Independent(sample, probability), None
         if ((probability == 0) | (probability == 1)).any():
-            bounds = _neighbours(sample, probability == 1), _neighbours(sample, probability > 0)
-        fits: list[PropensityFit] = [_IndependentFit(part, model, bounds) for part in task.strata]
+            certain, possible = (
+                (probability == 1).astype(np.intp),
+                (probability > 0).astype(np.intp),
+            )
+            bounds = sample.count_neighbours(certain), sample.count_neighbours(possible)
+        counted = _Counted(sample, self)
+        fits: list[PropensityFit] = [
+            _IndependentFit(stratum, model, bounds, counted) for stratum in task.strata
+        ]
         return fits, list(self.notes)
+
+    def observed(self, sample: Sample) -> Floats:
+        """Each sample row's probability of the cell that it is in."""
+        return Independent(sample, self.probability[sample.position]).observed
+
+
+@dataclass(frozen=True, eq=False)
+class _Counted:
+    """A design's probabilities when the levels of exposure are the raw counts."""
+
+    sample: Sample
+    design: IndependentDesign | BlockDesign
+
+    @cached_property
+    def observed(self) -> Floats:
+        sample = self.sample
+        levels = tuple(np.arange(sizes.max() + 1.0) for sizes in sample.composition)
+        raw = replace(sample.exposure_map, measure="count", levels=levels, binned=False)
+        counted = replace(sample, exposure=sample.counts, exposure_map=raw)
+        return np.maximum(self.design.observed(counted), TINY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +74,8 @@ class _IndependentFit(PropensityFit):
 
     stratum: Stratum
     model: Independent
-    bounds: tuple[list[Ints], list[Ints]] | None
+    bounds: tuple[Ints, Ints] | None
+    counted: _Counted
 
     @cached_property
     def observed(self) -> Floats:
@@ -59,6 +87,9 @@ class _IndependentFit(PropensityFit):
     def treated(self) -> Floats:
         return self.model.probability[self.stratum.rows]
 
+    def within_cell(self) -> Floats:
+        return self.counted.observed[self.stratum.rows] / self.observed
+
     def allows(self, cell: Cell) -> Bools | None:
         if self.bounds is None:
             return None
@@ -67,15 +98,13 @@ class _IndependentFit(PropensityFit):
             self.stratum.composition
         ]
         # Levels rise with the count, and every count between the bounds can occur.
-        for subset, level in enumerate(cell.exposure):
+        for axis, level in enumerate(cell.exposure):
             lowest, highest = (
-                sample.exposure_map.level(
-                    subset, end[subset][rows], sample.composition[subset, rows]
-                )
+                sample.exposure_map.level(axis, end[axis, rows], sample.composition[axis, rows])
                 for end in self.bounds
             )
             allowed &= (lowest <= level) & (level <= highest)
-        return _if_narrower(self.stratum, cell, allowed)
+        return if_narrower(self.stratum, cell, allowed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,16 +118,23 @@ class BlockDesign:
     notes: tuple[Note, ...] = ()
 
     def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
-        table = tabulate_cells(
-            task.sample, self.block[task.sample.position], self.kind, self.scheme
-        )
-        return [_BlockFit(stratum, table) for stratum in task.strata], list(self.notes)
+        table, counted = self._table(task.sample), _Counted(task.sample, self)
+        return [_BlockFit(stratum, table, counted) for stratum in task.strata], list(self.notes)
+
+    def observed(self, sample: Sample) -> Floats:
+        """Each averaged row's probability of the cell that it is in."""
+        table = self._table(sample)
+        return table.lookup([sample.treatment, *sample.exposure], table.pattern)
+
+    def _table(self, sample: Sample) -> CellTable:
+        return tabulate_cells(sample, self.block[sample.position], self.kind, self.scheme)
 
 
 @dataclass(frozen=True, eq=False)
 class _BlockFit(PropensityFit):
     stratum: Stratum
     table: CellTable
+    counted: _Counted
 
     @cached_property
     def _patterns(self) -> tuple[Ints, Ints]:
@@ -119,10 +155,13 @@ class _BlockFit(PropensityFit):
     def treated(self) -> Floats:
         return self.table.treated[self.table.pattern[self.stratum.rows]]
 
+    def within_cell(self) -> Floats:
+        return self.counted.observed[self.stratum.rows] / self.observed
+
     def allows(self, cell: Cell) -> Bools | None:
         if not self.table.restricted:
             return None
-        return _if_narrower(self.stratum, cell, self.probability(cell) > 0)
+        return if_narrower(self.stratum, cell, self.probability(cell) > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,22 +170,30 @@ class ObservedDesign:
 
     description: str
     probability: Floats
+    eligible: Bools | None = None
 
     def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
-        probability = self.probability[task.sample.position]
-        probability = np.minimum(probability, 1.0)
+        position = task.sample.position
+        probability = np.minimum(self.probability[position], 1.0)
+        eligible = (
+            np.ones(len(position), bool) if self.eligible is None else self.eligible[position]
+        )
         text = (
             "KnownPropensity cannot tell which cells the design rules out: a unit is taken to be "
             "able to reach every cell that its neighbours allow, unless its probability is 1."
         )
         notes = [Note(text)] if len(task.sample.exposure) else []
-        return [_ObservedFit(stratum, probability[stratum.rows]) for stratum in task.strata], notes
+        return [
+            _ObservedFit(stratum, probability[stratum.rows], eligible[stratum.rows])
+            for stratum in task.strata
+        ], notes
 
 
 @dataclass(frozen=True, eq=False)
 class _ObservedFit(PropensityFit):
     stratum: Stratum
     given: Floats
+    eligible: Bools
 
     @cached_property
     def observed(self) -> Floats:
@@ -160,8 +207,8 @@ class _ObservedFit(PropensityFit):
         if len(sample.exposure):
             raise PyhetintError(
                 'target="treated" needs a full design, but KnownPropensity gives only the observed '
-                "cell's probability. Use Bernoulli, CompleteRandomization, TwoStage or an "
-                "estimated propensity."
+                "cell's probability. Use Bernoulli, CompleteRandomization, TwoStage, "
+                "CustomDesign or an estimated propensity."
             )
         return np.where(sample.treatment[self.stratum.rows], self.given, 1 - self.given)
 
@@ -170,21 +217,11 @@ class _ObservedFit(PropensityFit):
         allowed = (self.given < 1 - ROUNDING) & self.stratum.possible(cell)[
             self.stratum.composition
         ]
+        allowed &= self.eligible | (cell.z == 0)
         allowed[self.stratum.span(cell)] = True
-        return _if_narrower(self.stratum, cell, allowed)
+        return if_narrower(self.stratum, cell, allowed)
 
 
-def _if_narrower(stratum: Stratum, cell: Cell, allowed: Bools) -> Bools | None:
+def if_narrower(stratum: Stratum, cell: Cell, allowed: Bools) -> Bools | None:
+    """The units that a design allows in a cell, unless composition alone says as much."""
     return None if (allowed >= stratum.possible(cell)[stratum.composition]).all() else allowed
-
-
-def _neighbours(sample: Sample, marked: Bools) -> list[Ints]:
-    """Per subset, each row's number of marked neighbours."""
-    counts = []
-    for subset in range(len(sample.composition)):
-        own = (marked & (sample.subset == subset)).astype(np.intp)
-        if sample.ties is None:
-            counts.append(np.bincount(sample.cluster, own).astype(np.intp)[sample.cluster] - own)
-        else:
-            counts.append((sample.ties @ own).astype(np.intp))
-    return counts

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pyhetint._types import Floats, Ints
+from pyhetint.numerics.sampling import choose_line
+
+# Draws a number treated for each block.
+Counts = Callable[[np.random.Generator], Ints]
 
 # Each is the square root of a correlation between the treatments in a cluster.
 _PULLS = (0.15, 0.4, 0.8)
@@ -22,29 +28,57 @@ class FixedNumbers:
 
     def log_chance(self, kind: Ints, drawn: Ints) -> Floats:
         """The multivariate hypergeometric law, mixed over the quotas."""
+        return _mix(self.log_chances(kind, drawn, _up_to(drawn)), self.chances)
+
+    def log_chances(self, kind: Ints, drawn: Ints, treated: Ints) -> Floats:
+        """The same under each quota in turn, for lines of counts ``treated``."""
         sizes = self.sizes[kind]
-        treated = np.minimum(np.arange(drawn.max() + 1)[:, None], drawn)
         logs = [
             _log_falling(quota, treated) + _log_falling(sizes - quota, drawn - treated)
             for quota in self.quotas[:, kind]
         ]
-        return _mix(logs, self.chances) - _log_falling(sizes, drawn[None])
+        return np.array(logs) - _log_falling(sizes, drawn[None])
+
+    def rate(self, kind: Ints) -> Floats:
+        """Quotas by blocks: a row's chance of treatment."""
+        return self.quotas[:, kind] / np.maximum(self.sizes[kind], 1)
+
+    def redraw(self, kind: Ints, held: Ints, treated: Ints, free: Ints) -> Counts:
+        """What the held rows leave of a quota falls at random on the block's other rows."""
+        odds = _posterior(self, kind, held, treated)
+        left = self.quotas[:, kind] - treated
+        return partial(_hypergeometric, odds, left, self.sizes[kind] - held, free)
 
 
 @dataclass(frozen=True, eq=False)
 class CommonRates:
-    """With probability ``chances[j]``, each row independently at ``rates[j]``."""
+    """With probability ``chances[j]``, each row independently at ``rates[j]``.
+
+    Blocks of the kind ``never`` have no treated row.
+    """
 
     rates: Floats
     chances: Floats
+    never: int = -1
 
     def log_chance(self, kind: Ints, drawn: Ints) -> Floats:
-        """The same for every kind of block."""
+        """Independent trials, mixed over the rates."""
+        return _mix(self.log_chances(kind, drawn, _up_to(drawn)), self.chances)
+
+    def log_chances(self, kind: Ints, drawn: Ints, treated: Ints) -> Floats:
+        """The same at each rate in turn, for lines of counts ``treated``."""
         from scipy.special import xlog1py, xlogy
 
-        treated = np.minimum(np.arange(drawn.max() + 1)[:, None], drawn)
-        logs = [xlogy(treated, rate) + xlog1py(drawn - treated, -rate) for rate in self.rates]
-        return _mix(logs, self.chances)
+        rates = self.rate(kind)[:, None]
+        return xlogy(treated, rates) + xlog1py(drawn - treated, -rates)
+
+    def rate(self, kind: Ints) -> Floats:
+        """Rates by blocks: a row's chance of treatment."""
+        return np.outer(self.rates, kind != self.never)
+
+    def redraw(self, kind: Ints, held: Ints, treated: Ints, free: Ints) -> Counts:
+        """The held rows tell only which rate is likely."""
+        return partial(_binomial, _posterior(self, kind, held, treated), self.rate(kind), free)
 
 
 def log_choose(size: Ints, count: Ints) -> Floats:
@@ -102,5 +136,28 @@ def _log_falling(top: Ints, steps: Ints) -> Floats:
     return np.take_along_axis(table, steps, axis=0)
 
 
-def _mix(logs: list[Floats], chances: Floats) -> Floats:
-    return np.logaddexp.reduce(np.array(logs) + np.log(chances)[:, None, None], axis=0)
+def _up_to(drawn: Ints) -> Ints:
+    return np.minimum(np.arange(drawn.max() + 1)[:, None], drawn)
+
+
+def _mix(logs: Floats, chances: Floats) -> Floats:
+    return np.logaddexp.reduce(logs + np.log(chances)[:, None, None], axis=0)
+
+
+def _posterior(scheme: FixedNumbers | CommonRates, kind: Ints, held: Ints, treated: Ints) -> Floats:
+    """Saturations by blocks: their odds, given the held rows' treatments."""
+    if len(scheme.chances) == 1:
+        return np.ones((1, len(kind)))
+    logs = scheme.log_chances(kind, held, treated[None])[:, 0]
+    return np.exp(logs - logs.max(axis=0)) * scheme.chances[:, None]
+
+
+def _hypergeometric(
+    odds: Floats, left: Ints, rows: Ints, free: Ints, rng: np.random.Generator
+) -> Ints:
+    good = left[choose_line(rng, odds), np.arange(len(free))]
+    return rng.hypergeometric(good, rows - good, free)
+
+
+def _binomial(odds: Floats, rates: Floats, free: Ints, rng: np.random.Generator) -> Ints:
+    return rng.binomial(free, rates[choose_line(rng, odds), np.arange(len(free))])
