@@ -1,7 +1,7 @@
 """Direct and spillover effects under heterogeneous partial interference."""
 
 from pyhetint import simulate
-from pyhetint.combine import compare
+from pyhetint.combine import compare, stack
 from pyhetint.errors import (
     DataError,
     FormulaError,
@@ -52,4 +52,5 @@ __all__ = [
     "ols",
     "select_structure",
     "simulate",
+    "stack",
 ]

@@ -30,6 +30,7 @@ from pyhetint.nuisance.choose import choose_outcome, choose_propensity, is_learn
 from pyhetint.nuisance.experiments.designs import KnownDesign
 from pyhetint.nuisance.outcome.none import NoOutcomeModel
 from pyhetint.nuisance.outcome.ols import SPECS, OlsModel
+from pyhetint.origins.origin import OneFit
 from pyhetint.report.study import Selection, Study, View
 from pyhetint.results import Effects
 from pyhetint.sample.build import FEW_CLUSTERS, Reading, build_sample
@@ -145,7 +146,7 @@ class Model:
         if not isinstance(cov_kwds, Mapping | None):
             raise PyhetintError('cov_kwds must be a dict, such as {"groups": "school"}.')
         cov_kwds, notes = dict(cov_kwds or {}), list(self._notes)
-        variance = Variance.read(self._estimator, cov_type, cov_kwds)
+        variance = Variance.read(self._estimator, cov_type, cov_kwds, self._source, self._sample)
         check_parallel_options(n_jobs, progress)
         settings = replace(self._settings, n_jobs=n_jobs, progress=progress)
         if folds is not None:
@@ -175,7 +176,7 @@ class Model:
         for note in view.notes:
             if note.serious:
                 warn(note.text)
-        return Effects(view)
+        return Effects(OneFit(view))
 
     def __repr__(self) -> str:
         return f"<{self._estimator} model: {self._source.specification.text}>"

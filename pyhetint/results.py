@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,16 +16,24 @@ from pyhetint.estimation.aggregate import plan_aggregate
 from pyhetint.estimation.mixtures import BANDWIDTH, plan_allocation, plan_smoothed
 from pyhetint.estimation.partition import read_partition
 from pyhetint.estimation.plan import Plan
+from pyhetint.estimation.population import Scope
 from pyhetint.estimation.support import Support
 from pyhetint.inference import combinations
 from pyhetint.inference.estimates import Estimates
 from pyhetint.inference.intervals import margins
 from pyhetint.inference.joint import JointTest
+from pyhetint.inference.multiple_testing import adjust
+from pyhetint.inference.ratios import fieller_sets
 from pyhetint.nuisance.outcome.ols import OlsModel
-from pyhetint.report import frames, plots
+from pyhetint.origins.compliers import stage_of
+from pyhetint.origins.origin import OneFit, Origin
+from pyhetint.origins.ratio import find_ratio
+from pyhetint.origins.same_data import count_clusters, count_units
+from pyhetint.origins.stack import Stack
+from pyhetint.report import frames
 from pyhetint.report.diagnostics import Diagnostics, diagnose
 from pyhetint.report.study import Selection, View, select
-from pyhetint.report.summary import Summary, summarize
+from pyhetint.report.summary import Summary
 
 
 @dataclass(frozen=True)
@@ -60,10 +68,14 @@ class Effects:
         ``"all"``, or ``"treated"`` to average over the treated units.
 
     An exposure given as ``baseline`` carries over too. The rows shown do not: a further estimand
-    or a named joint test covers every effect of its kind.
+    or a named joint test covers every effect of its kind. With several outcomes, or in any other
+    `stack`, it covers every member, and ``results["name"]`` is one member alone.
     """
 
-    _view: View
+    _origin: Origin
+
+    # Indexing takes a member of a stack, and does not make the results a sequence.
+    __iter__ = None
 
     # The estimates, as statsmodels' results give them.
 
@@ -97,7 +109,9 @@ class Effects:
         """Always true: inference uses t and F distributions."""
         return True
 
-    def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
+    def conf_int(
+        self, alpha: float = 0.05, *, joint: bool = False, method: str = "wald"
+    ) -> pd.DataFrame:
         """Confidence intervals, with the limits in columns 0 and 1.
 
         Parameters
@@ -106,23 +120,49 @@ class Effects:
             One minus the coverage.
         joint
             Give a simultaneous band, which covers all the effects at once.
+        method
+            For ratios and complier effects, ``"fieller"`` holds however weak the denominator. An
+            unbounded set is given as minus to plus infinity, and `summary` prints any gap in it.
         """
         estimates = self._estimates
+        check_choice("method", method, ("wald", "delta", "fieller"))
+        if method == "fieller":
+            if joint:
+                raise PyhetintError("Fieller's sets hold one by one: leave out joint=True.")
+            return pd.DataFrame(fieller_sets(estimates, alpha).limits, list(estimates.labels))
         margin = margins(alpha, estimates.covariance, estimates.degrees, joint)
         limits = np.column_stack([estimates.values - margin, estimates.values + margin])
         return pd.DataFrame(limits, list(estimates.labels))
 
-    def adjusted_pvalues(self, method: str = "holm") -> pd.Series:
-        """P-values adjusted for multiple testing, by a method of statsmodels' ``multipletests``."""
-        from statsmodels.stats.multitest import multipletests
+    def adjusted_pvalues(
+        self, method: str = "holm", seed: int | None = 0, *, draws: int = 20_000
+    ) -> pd.Series:
+        """P-values adjusted for multiple testing.
 
-        try:
-            with np.errstate(divide="ignore"):
-                return self._series(multipletests(self.pvalues.to_numpy(), method=method)[1])
-        except (ValueError, AttributeError) as error:
-            raise PyhetintError(
-                f'method={method!r} is not known. Use, for example, "holm" or "fdr_bh".'
-            ) from error
+        Parameters
+        ----------
+        method
+            ``"romano-wolf"``, which gains power from the effects' correlation, or any method of
+            statsmodels' ``multipletests``.
+        seed, draws
+            For Romano and Wolf's multiplier bootstrap over the clusters.
+        """
+        return self._series(adjust(self._estimates, method, seed, draws))
+
+    def ratio(self, numerator: Any, denominator: Any, name: str | None = None) -> Effects:
+        """One effect over another, as in ``ratio("ASE0(1)", "ADE(0)")``.
+
+        The error is the delta method's. ``conf_int(method="fieller")`` holds even where the
+        denominator may be zero.
+
+        Parameters
+        ----------
+        numerator, denominator
+            A label, a combination such as ``"ADE(0) + ADE(1)"``, or an array of coefficients.
+        name
+            The label; by default ``numerator/denominator``.
+        """
+        return self._new(find_ratio(self._origin, numerator, denominator, name))
 
     def cov_params(
         self,
@@ -203,35 +243,41 @@ class Effects:
     @property
     def model(self) -> ModelInfo:
         """The formula and the names of the outcome and the effects."""
-        source = self._view.study.source
-        return ModelInfo(
-            source.specification.text, source.outcome_name, list(self._estimates.labels)
-        )
+        sources = [fit.study.source for fit in self._origin.fits]
+        formulas = "; ".join(dict.fromkeys(source.specification.text for source in sources))
+        outcomes = ", ".join(dict.fromkeys(source.outcome_name for source in sources))
+        return ModelInfo(formulas, outcomes, list(self._estimates.labels))
 
     @property
     def nobs(self) -> int:
-        """The number of units whose outcomes are averaged."""
-        return self._view.study.nobs
+        """The number of units whose outcomes are averaged; in a stack, by some member."""
+        return count_units([fit.study for fit in self._origin.fits])
 
     @property
     def n_clusters(self) -> int:
         """The number of clusters that hold such a unit."""
-        return self._view.study.n_clusters
+        return count_clusters([fit.study for fit in self._origin.fits])
 
     @property
     def cov_type(self) -> str:
         """The variance estimator."""
-        return self._view.study.analysis.variance.cov_type
+        kinds = (fit.study.analysis.variance.cov_type for fit in self._origin.fits)
+        return ", ".join(dict.fromkeys(kinds))
 
     @property
     def skipped(self) -> pd.DataFrame:
         """The possible effects that lack support, in columns ``term`` and ``reason``."""
-        return frames.skipped(self._view)
+        return frames.skipped(self._origin.view)
 
     @property
     def dropped(self) -> pd.Series:
-        """The number of rows that are not averaged, by reason."""
-        return pd.Series(self._view.study.source.dropped, dtype="int64", name="rows")
+        """The number of rows that are not averaged, by reason; in a stack, member by member."""
+        counts = {
+            f"{name}: {reason}" if name else reason: count
+            for name, column in self._origin.columns.items()
+            for reason, count in column.view.study.source.dropped.items()
+        }
+        return pd.Series(counts, dtype="int64", name="rows")
 
     @property
     def omitted_weight(self) -> pd.Series:
@@ -241,34 +287,53 @@ class Effects:
     @property
     def notes(self) -> list[str]:
         """Everything that was dropped, simplified or doubtful, as the summary's footer says it."""
-        return [note.text for note in self._view.notes]
+        return [note.text for note in self._origin.notes]
 
     @property
     def regression(self) -> Any:
         """For `ols`, the statsmodels results of the underlying regression."""
-        study = self._view.study
-        fit, source = study.analysis.fit, study.source
+        if not isinstance(self._origin, OneFit):
+            raise AttributeError("Only one outcome's results of ols() have a regression.")
+        fit, source = self._support.fit, self._view.study.source
         if not isinstance(fit.settings.outcome, OlsModel):
             raise AttributeError("Only the results of ols() have an underlying regression.")
         names, groups = (source.outcome_name, source.treatment_name), fit.groups[fit.sample.cluster]
         return fit.settings.outcome.regression(fit.outcome_task, groups, names, source.table.index)
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+    @property
+    def reduced_form(self) -> Effects:
+        """Under ``[took ~ offer]``, the offer's effects on the outcome."""
+        return Effects(stage_of(self._origin, "reduced_form"))
+
+    @property
+    def first_stage(self) -> Effects:
+        """Under ``[took ~ offer]``, the offer's effects on take-up."""
+        return Effects(stage_of(self._origin, "first_stage"))
+
+    def __getitem__(self, name: str) -> Effects:
+        """One member of a stack, or one of several outcomes, alone."""
+        if not isinstance(self._origin, Stack):
+            raise TypeError(f"These results are no stack. An estimate is params[{name!r}].")
+        return Effects(self._origin.member(name))
+
+    def tidy(self, alpha: float = 0.05, *, flat: bool = False) -> pd.DataFrame:
         """One row per effect, with intervals of coverage ``1 - alpha``.
 
         ``exposure`` and ``baseline`` are numbers, or tuples where there are subsets.
         ``n_clusters`` counts the clusters in the effect's thinnest cell. Under ``by=`` a last
-        column, ``group``, holds the level.
+        column, ``group``, holds the level, and in a stack ``member`` holds the name. ``flat``
+        leaves only text and numbers, which Stata, Parquet and Excel can store.
         """
-        return frames.tidy(self._view, alpha)
+        rows = self._origin.tidy(alpha)
+        return frames.flatten(rows) if flat else rows
 
     def glance(self) -> pd.DataFrame:
-        """One row that describes the fit."""
-        return frames.glance(self._view)
+        """One row that describes the fit, or each member of a stack."""
+        return self._origin.glance()
 
     def influence(self) -> pd.DataFrame:
         """Each cluster's influence on each effect: about what the estimate owes to it."""
-        return frames.influence(self._view)
+        return self._origin.influence()
 
     def summary(
         self,
@@ -289,11 +354,13 @@ class Effects:
         slim
             Leave out the joint tests.
         """
-        return summarize(self._view, yname, xname, title, alpha, slim)
+        return self._origin.summary(
+            {"yname": yname, "xname": xname, "title": title, "alpha": alpha, "slim": slim}
+        )
 
     def diagnostics(self, n_influential: int = 10) -> Diagnostics:
         """The fit's cells and covariate balance, and the clusters that move these effects most."""
-        return diagnose(self._view, n_influential)
+        return diagnose(self._origin.only_fit("diagnostics()"), n_influential)
 
     def plot(
         self,
@@ -319,7 +386,9 @@ class Effects:
         """
         if isinstance(ax, str):
             ax, kind = None, ax
-        return plots.plot(self._view, ax, kind, effect, subset, alpha, joint)
+        return self._origin.plot(
+            ax, {"kind": kind, "effect": effect, "subset": subset, "alpha": alpha, "joint": joint}
+        )
 
     def __repr__(self) -> str:
         return self.summary(slim=True).as_text()
@@ -369,15 +438,21 @@ class Effects:
         subset
             The name of a subset, or several; all by default.
         """
-        support, selection = self._support, self._select(by, target)
-        sample, subsets = support.fit.sample, support.subsets
-        pair = cells.read_cell(sample, first, "first"), cells.read_cell(sample, second, "second")
-        if pair[0] == pair[1]:
-            raise PyhetintError("A contrast needs two different cells.")
-        if subset is not None:
-            subsets = [k for k in cells.read_subsets(sample, subset, "subset") if k in subsets]
-        found = cells.contrast_entries(support, *pair, subsets, selection.scopes)
-        return self._derive(cells.plan_entries(support, found), selection)
+
+        def plan(support: Support, selection: Selection) -> Plan:
+            sample, subsets = support.fit.sample, support.subsets
+            pair = (
+                cells.read_cell(sample, first, "first"),
+                cells.read_cell(sample, second, "second"),
+            )
+            if pair[0] == pair[1]:
+                raise PyhetintError("A contrast needs two different cells.")
+            if subset is not None:
+                subsets = [k for k in cells.read_subsets(sample, subset, "subset") if k in subsets]
+            found = cells.contrast_entries(support, *pair, subsets, selection.scopes)
+            return cells.plan_entries(support, found)
+
+        return self._derive(plan, by, target)
 
     def aggregate(
         self,
@@ -407,11 +482,13 @@ class Effects:
         baseline
             The exposure that spillover and total effects are measured against.
         """
-        support, selection = self._support, self._select(by, target, baseline)
-        partition = None if onto is None else read_partition(support.fit.sample, onto, "onto")
-        scopes, against = selection.scopes, selection.baseline
-        plan = plan_aggregate(support, effect, over, weights, partition, scopes, against)
-        return self._derive(plan, selection)
+
+        def plan(support: Support, selection: Selection) -> Plan:
+            partition = None if onto is None else read_partition(support.fit.sample, onto, "onto")
+            scopes, against = selection.scopes, selection.baseline
+            return plan_aggregate(support, effect, over, weights, partition, scopes, against)
+
+        return self._derive(plan, by, target, baseline)
 
     def allocation(
         self, alphas: Any, baseline: Any = None, by: Any = None, target: str | None = None
@@ -427,11 +504,11 @@ class Effects:
         by
             The column of the subsets gives results for each subset instead of for everyone.
         """
-        selection = self._select(by, target)
-        plan = plan_allocation(
-            self._support, alphas, baseline, selection.scopes, selection.by_subset
-        )
-        return self._derive(plan, selection)
+
+        def plan(support: Support, selection: Selection) -> Plan:
+            return plan_allocation(support, alphas, baseline, selection.scopes, selection.by_subset)
+
+        return self._derive(plan, by, target)
 
     def smoothed(
         self, at: Any, bandwidth: float = BANDWIDTH, by: Any = None, target: str | None = None
@@ -446,10 +523,11 @@ class Effects:
         bandwidth
             How far from a target a share may lie and still count.
         """
-        selection = self._select(by, target)
-        return self._derive(
-            plan_smoothed(self._support, at, bandwidth, selection.scopes), selection
-        )
+
+        def plan(support: Support, selection: Selection) -> Plan:
+            return plan_smoothed(support, at, bandwidth, selection.scopes)
+
+        return self._derive(plan, by, target)
 
     # Named joint tests.
 
@@ -491,39 +569,66 @@ class Effects:
         ``subsets`` is a list of names, or several such lists; all subsets by default. For the
         rest see `test_direct`.
         """
-        partition = read_partition(self._support.fit.sample, subsets, "subsets")
-        if all(len(part) == 1 for part in partition.parts):
-            raise PyhetintError(f"subsets={subsets!r} merges nothing. Name two or more subsets.")
-        return self._test(nulls.mergeable, method, seed, partition)
+
+        def null(support: Support, scopes: Sequence[Scope]) -> nulls.Null:
+            partition = read_partition(support.fit.sample, subsets, "subsets")
+            if all(len(part) == 1 for part in partition.parts):
+                raise PyhetintError(
+                    f"subsets={subsets!r} merges nothing. Name two or more subsets."
+                )
+            return nulls.mergeable(support, scopes, partition)
+
+        return self._test(null, method, seed)
 
     @property
     def _estimates(self) -> Estimates:
-        return self._view.estimates
+        return self._origin.view.estimates
 
-    def _series(self, values: Floats | Sequence[float]) -> pd.Series:
-        return pd.Series(values, list(self._estimates.labels), copy=True)
+    @property
+    def _view(self) -> View:
+        return self._origin.only_fit("This")
 
     @property
     def _support(self) -> Support:
         return self._view.study.analysis.support
 
-    def _select(self, by: Any, target: str | None, baseline: Any = None) -> Selection:
-        return select(self._view.study, self._view.selection, by, target, baseline)
+    def _series(self, values: Floats | Sequence[float]) -> pd.Series:
+        return pd.Series(values, list(self._estimates.labels), copy=True)
 
     def _cells(self, effect: str, baseline: Any, by: Any, target: str | None) -> Effects:
-        support, selection = self._support, self._select(by, target, baseline)
-        found = cells.entries(support, cells.KINDS[effect], selection.scopes, selection.baseline)
-        return self._derive(cells.plan_entries(support, found), selection)
+        def plan(support: Support, selection: Selection) -> Plan:
+            kinds = cells.KINDS[effect]
+            found = cells.entries(support, kinds, selection.scopes, selection.baseline)
+            return cells.plan_entries(support, found)
 
-    def _derive(self, plan: Plan, selection: Selection) -> Effects:
-        study = self._view.study
-        estimates = study.analysis.estimate(plan)
-        for note in (*selection.notes, *estimates.notes):
-            if note.serious and note not in self._estimates.notes:
+        return self._derive(plan, by, target, baseline)
+
+    def _derive(
+        self,
+        plan: Callable[[Support, Selection], Plan],
+        by: Any,
+        target: str | None,
+        baseline: Any = None,
+    ) -> Effects:
+        def planner(view: View) -> tuple[Plan, Selection]:
+            selection = select(view.study, view.selection, by, target, baseline)
+            return plan(view.study.analysis.support, selection), selection
+
+        return self._new(self._origin.derive(planner))
+
+    def _new(self, origin: Origin) -> Effects:
+        """The effects of another origin, with the warnings that these have not given."""
+        known = self._origin.notes
+        for note in origin.notes:
+            if note.serious and note not in known:
                 warn(note.text)
-        return Effects(View(study, estimates, selection, main=False))
+        return Effects(origin)
 
-    def _test(self, build: Any, method: str, seed: int, *arguments: Any) -> JointTest:
+    def _test(
+        self, build: Callable[..., nulls.Null], method: str, seed: int, *arguments: Any
+    ) -> JointTest:
+        def null(view: View) -> nulls.Null:
+            return build(view.study.analysis.support, view.selection.scopes, *arguments)
+
         check_count("seed", seed, 0)
-        null = build(self._support, self._view.selection.scopes, *arguments)
-        return self._view.study.analysis.test(null, method, seed)
+        return self._origin.test(null, method, seed)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyhetint._types import Floats
-from pyhetint.errors import PyhetintError, SupportError
+from pyhetint.errors import PyhetintError, SupportError, warn
 from pyhetint.inference.estimates import Estimates
 from pyhetint.inference.hypotheses import Hypothesis, read_hypothesis
 from pyhetint.inference.joint import JointTest, Restrictions
@@ -39,6 +39,9 @@ def t_test(estimates: Estimates, r_matrix: Any, cov_p: Any, use_t: bool | None) 
     hypothesis, restrictions, covariance = _restrict(estimates, r_matrix, cov_p)
     if not (covariance.diagonal() > 0).all():
         raise SupportError(f"Part of {hypothesis.text!r} has no sampling error to test with.")
+    names = [hypothesis.text] * len(covariance)
+    for note in restrictions.basis.doubts(restrictions.contrasts, names):
+        warn(note.text)
     single = len(covariance) == 1
     errors = np.sqrt(covariance if single else covariance.diagonal())
     shared = {"effect": hypothesis.matrix @ estimates.values, "sd": errors}

@@ -4,18 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pyhetint._types import Note
 from pyhetint.errors import PyhetintError, check_count, check_fraction, listing, nearest, plural
+from pyhetint.nuisance.outcome.ols import OlsModel
 from pyhetint.report import drawing, frames, wording
 from pyhetint.report.document import Document, Grid, Paragraph
+from pyhetint.report.spreadsheet import csv_text
 from pyhetint.report.study import View
 
 # Facts that get a row only if some fit departs from them.
 _USUAL = {"Target": "all", "Average": "by cluster", "Weighted": "no"}
+
+
+class Column(NamedTuple):
+    """Some effects, the fits behind them and, for compliers, the reduced form and first stage."""
+
+    view: View
+    fits: tuple[View, ...]
+    notes: tuple[Note, ...]
+    stages: tuple[View, View] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,10 +37,17 @@ class Comparison(Document):
     _views: dict[str, View]
     _terms: dict[str, str]
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+    def as_csv(self) -> str:
+        """The table as it prints, as comma-separated text. `tidy` has the figures in full."""
+        grid = self._sections[0]
+        assert isinstance(grid, Grid)
+        return csv_text(grid.header, grid.rows)
+
+    def tidy(self, alpha: float = 0.05, *, flat: bool = False) -> pd.DataFrame:
         """The fits' `Effects.tidy` rows for the terms shown, after a column ``model``."""
         stacked = pd.concat(self._rows(alpha, False), names=["model"])
-        return stacked.reset_index(level="model").reset_index(drop=True)
+        stacked = stacked.reset_index(level="model").reset_index(drop=True)
+        return frames.flatten(stacked) if flat else stacked
 
     def plot(self, ax: Any = None, *, alpha: float = 0.05, joint: bool = False) -> Any:
         """Each fit's estimates and intervals, term by term. Takes and returns matplotlib axes."""
@@ -42,32 +61,47 @@ class Comparison(Document):
 
 
 def set_side_by_side(
-    views: dict[str, View],
+    columns: dict[str, Column],
     terms: Sequence[str] | Mapping[str, str] | None,
     digits: int,
     stars: Sequence[float],
     title: str | None,
 ) -> Comparison:
-    """One column per view. The other arguments are those of `compare`."""
+    """The other arguments are those of `compare`."""
     check_count("digits", digits, 0)
     if not pd.api.types.is_list_like(stars):
         raise PyhetintError("stars must list p-values, such as (0.1, 0.05, 0.01), or be empty.")
     for level in stars:
         check_fraction("stars", level)
-    levels = sorted(stars, reverse=True)
+    views = {name: column.view for name, column in columns.items()}
     shown = _read_terms(views, terms)
     printed = {term: str(terms[term]) if isinstance(terms, Mapping) else term for term in shown}
+    grid, legend = comparison_grid(columns, printed, digits, stars)
+    texts = [legend, *_notes(columns, shown)]
+    return Comparison(str(title or ""), [grid, [*map(Paragraph, texts)]], views, printed)
 
-    columns = [_column(view, shown, digits, levels) for view in views.values()]
-    stubs = [stub for name in printed.values() for stub in (name, "")]
-    facts = [_facts(view) for view in views.values()]
-    rows = [*zip(stubs, *columns, strict=True)]
+
+def comparison_grid(
+    columns: dict[str, Column],
+    printed: dict[str, str],
+    digits: int,
+    stars: Sequence[float],
+    alpha: float | None = None,
+) -> tuple[Grid, str]:
+    """Estimates over their errors and, given ``alpha``, their intervals; and the legend."""
+    levels, under = sorted(stars, reverse=True), [""] * (1 if alpha is None else 2)
+    cells = [
+        _cells(column.view, list(printed), digits, levels, alpha) for column in columns.values()
+    ]
+    stubs = [stub for name in printed.values() for stub in (name, *under)]
+    facts = [_shared_facts(column) for column in columns.values()]
+    rows = [*zip(stubs, *cells, strict=True)]
     telling = [name for name in facts[0] if any(each[name] != _USUAL.get(name) for each in facts)]
     rows += [(name, *(each[name] for each in facts)) for name in telling]
-    grid = Grid(["", *views], rows, "l" + "c" * len(views), rule=len(stubs))
-    legend = ", ".join(f"{'*' * count} p<{level:g}" for count, level in enumerate(levels, start=1))
-    texts = [f"Standard errors in parentheses. {legend}".strip(), *_notes(views, shown)]
-    return Comparison(str(title or ""), [grid, [*map(Paragraph, texts)]], views, printed)
+    marks = ", ".join(f"{'*' * count} p<{level:g}" for count, level in enumerate(levels, start=1))
+    intervals = "" if alpha is None else f", {drawing.coverage(alpha, False)} in brackets"
+    grid = Grid(["", *columns], rows, "l" + "c" * len(columns), rule=len(stubs))
+    return grid, f"Standard errors in parentheses{intervals}. {marks}".strip()
 
 
 def _read_terms(views: dict[str, View], given: Iterable[str] | None) -> list[str]:
@@ -88,18 +122,26 @@ def _read_terms(views: dict[str, View], given: Iterable[str] | None) -> list[str
     return terms
 
 
-def _column(view: View, terms: list[str], digits: int, levels: list[float]) -> list[str]:
-    rows = frames.tidy(view, 0.05).set_index("term").reindex(terms)
+def _cells(
+    view: View, terms: list[str], digits: int, levels: list[float], alpha: float | None
+) -> list[str]:
+    rows = frames.tidy(view, alpha or 0.05).set_index("term").reindex(terms)
     smallest = np.nanmin([*rows["std_error"], np.inf])
     needed = int(np.ceil(-np.log10(smallest))) + 1 if smallest < 10.0**-digits else digits
     fixed = needed <= max(digits, 8) and smallest < 1e9
     spec, cells = f".{needed}f" if fixed else f".{digits}e", []
-    for estimate, error, pvalue in rows[["estimate", "std_error", "p_value"]].to_numpy():
+    figures = rows[["estimate", "std_error", "p_value", "conf_low", "conf_high"]].to_numpy()
+    for estimate, error, pvalue, low, high in figures:
         marks = "*" * sum(pvalue < level for level in levels)
-        cells += (
-            ["", ""] if np.isnan(estimate) else [f"{estimate:{spec}}{marks}", f"({error:{spec}})"]
-        )
+        lines = [f"{estimate:{spec}}{marks}", f"({error:{spec}})"]
+        lines += [] if alpha is None else [f"[{low:{spec}}, {high:{spec}}]"]
+        cells += [""] * len(lines) if np.isnan(estimate) else lines
     return cells
+
+
+def _shared_facts(column: Column) -> dict[str, str]:
+    each = [_facts(fit) for fit in column.fits]
+    return {name: ", ".join(dict.fromkeys(facts[name] for facts in each)) for name in each[0]}
 
 
 def _facts(view: View) -> dict[str, str]:
@@ -111,7 +153,7 @@ def _facts(view: View) -> dict[str, str]:
         "Outcome": study.source.outcome_name,
         "Exposure": exposure + (f" by {subsets.name}" if subsets and exposure_map.levels else ""),
         "Target": "treated" if view.selection.treated else "all",
-        "Average": f"by {fit.settings.average}",
+        "Average": _average(view),
         "Weighted": "no" if fit.sample.weights is None else "yes",
         "Errors": study.analysis.variance.cov_type
         + (f" ({study.groups.name})" if study.groups else ""),
@@ -120,16 +162,25 @@ def _facts(view: View) -> dict[str, str]:
     }
 
 
-def _notes(views: dict[str, View], terms: list[str]) -> list[str]:
+def _average(view: View) -> str:
+    """A regression counts every unit; ``average=`` only sets the covariates that it is read at."""
+    settings = view.study.analysis.fit.settings
+    if not isinstance(settings.outcome, OlsModel):
+        return f"by {settings.average}"
+    matters = settings.outcome.spec == "full" and settings.average == "cluster"
+    return "by unit" + ", at clusters' x" * matters
+
+
+def _notes(columns: dict[str, Column], terms: list[str]) -> list[str]:
     notes = []
     meanings: dict[str, set[Any]] = {term: set() for term in terms}
-    for name, view in views.items():
+    for name, (view, _, own_notes, _) in columns.items():
         exposure = wording.describe_exposure(view)
         for term in (each for each in view.estimates.terms if each.label in meanings):
             meanings[term.label].add((term.exposure and exposure, term.baseline))
         if skipped := [term.label for term, _ in view.estimates.skipped if term.label in meanings]:
             notes.append(f"{name}: blank for lack of support: {listing(skipped, 3)}.")
-        if serious := sum(note.serious for note in view.notes):
+        if serious := sum(note.serious for note in own_notes):
             notes.append(f"{name}: its summary has {plural(serious, 'warning')}.")
     if mixed := [term for term, found in meanings.items() if len(found) > 1]:
         notes.append(
