@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Callable, Iterator, Mapping, Sized
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,22 +20,40 @@ from pyhetint.errors import (
     warn,
 )
 from pyhetint.estimation.cells import KINDS, entries, plan_entries
-from pyhetint.estimation.fit import Settings, fit_models
+from pyhetint.estimation.fit import Fit, Settings, fit_models
 from pyhetint.estimation.mixtures import plan_quartiles
+from pyhetint.estimation.plan import Plan
 from pyhetint.formula.scope import caller_scope
 from pyhetint.inference.analysis import Analysis
 from pyhetint.inference.covariance import Variance
-from pyhetint.inference.estimates import Estimates
 from pyhetint.nuisance.choose import choose_outcome, choose_propensity, is_learner
 from pyhetint.nuisance.experiments.designs import KnownDesign
 from pyhetint.nuisance.outcome.none import NoOutcomeModel
 from pyhetint.nuisance.outcome.ols import SPECS, OlsModel
-from pyhetint.origins.origin import OneFit
+from pyhetint.origins.compliers import find_compliers
+from pyhetint.origins.origin import OneFit, Origin
+from pyhetint.origins.same_data import line_up
+from pyhetint.origins.stack import left_out_notes, member_names
 from pyhetint.report.study import Selection, Study, View
 from pyhetint.results import Effects
-from pyhetint.sample.build import FEW_CLUSTERS, Reading, build_sample
+from pyhetint.sample.arrays import Sample
+from pyhetint.sample.build import FEW_CLUSTERS, Reading, build_samples
 from pyhetint.sample.error_groups import read_error_groups
 from pyhetint.sample.roster import explain
+from pyhetint.sample.source import Source
+
+
+class _NotGiven(str):
+    """A default that can be told from the same word given by the caller."""
+
+
+class _Problem(NamedTuple):
+    """One outcome's data, and the models to fit to it."""
+
+    sample: Sample
+    source: Source
+    settings: Settings
+
 
 _READING = {
     "propensity_terms": None,
@@ -50,7 +68,7 @@ DEFAULTS: dict[str, Any] = {
     **_READING,
     "propensity": "multinomial",
     "outcome": "cells",
-    "average": "cluster",
+    "average": _NotGiven("cluster"),
     "by_size": "pooled",
     "normalize": True,
     "trim": None,
@@ -75,39 +93,25 @@ class Model:
             reading["propensity_terms"] = reading["outcome_terms"]
         if estimator == "ipw":
             reading["outcome_terms"] = reading["propensity_terms"]
-        self._sample, self._source = build_sample(formula, data, caller_scope(), Reading(**reading))
+        built = build_samples(formula, data, caller_scope(), Reading(**reading))
+        self._problems: list[_Problem] = []
+        for sample, source in built:
+            # Outcomes on the same rows share their models, so a design is checked only once.
+            same = [each for each in self._problems if each.sample.averaged is sample.averaged]
+            settings = same[0].settings if same else _settings(estimator, options, source, sample)
+            self._problems.append(_Problem(sample, source, settings))
+        self._sample, self._source, self._settings = self._problems[0]
 
-        propensity = None
-        if estimator != "ols":
-            propensity = choose_propensity(options["propensity"], self._source, self._sample)
-        outcome = choose_outcome(options["outcome"])
-        if estimator != "aipw":
-            outcome = (
-                OlsModel(options["spec"])
-                if propensity is None
-                else NoOutcomeModel(options["normalize"])
-            )
         self._learns = [
             name for name in ("propensity", "outcome") if is_learner(options[name], name)
         ]
-        self._notes = list(self._source.notes)
+        self._notes = _weighting_notes(estimator, options, self._sample)
         if estimator == "ipw" and (self._learns or options["propensity"] == "kernel"):
             text = (
                 "ipw treats a kernel or scikit-learn propensity as known, so its errors leave out "
                 "that model's noise and bias. Prefer aipw with such a model."
             )
             self._notes.append(Note(text, serious=True))
-        self._settings = Settings(
-            estimator,
-            propensity,
-            outcome,
-            options["average"],
-            options["by_size"] == "separate",
-            options["normalize"],
-            options["trim"],
-            # One cluster gives no standard error.
-            max(int(options["min_clusters"]), 2),
-        )
 
     def fit(
         self,
@@ -125,11 +129,15 @@ class Model:
         Parameters
         ----------
         cov_type
-            ``"cluster"``, ``"score"``, ``"plugin"``, ``"matching"`` or ``"bootstrap"``.
+            ``"cluster"``, ``"score"``, ``"plugin"``, ``"matching"``, ``"bootstrap"``, ``"hac"`` or
+            ``"conley"``. Without a cluster in ``exposure()``, the default is ``"hac"``.
         cov_kwds
             ``groups``, a column name or array, clusters the errors at a coarser level.
             The bootstrap takes ``replications`` (499). Matching takes ``matches`` (3), ``adjust``
-            (true) and ``reciprocal`` (``"model"`` or ``"unbiased"``).
+            (true) and ``reciprocal`` (``"model"`` or ``"unbiased"``). ``"hac"`` takes ``steps``:
+            units up to that many ties apart covary. ``"conley"`` takes ``coords``, two columns, a
+            ``cutoff`` and a ``metric``, ``"haversine"`` (kilometres) or ``"euclidean"``. Both take
+            a ``kernel``, ``"uniform"`` or ``"bartlett"``.
         folds
             The folds for cross-fitting a scikit-learn model; 5 by default.
         seed
@@ -148,20 +156,20 @@ class Model:
         cov_kwds, notes = dict(cov_kwds or {}), list(self._notes)
         variance = Variance.read(self._estimator, cov_type, cov_kwds, self._source, self._sample)
         check_parallel_options(n_jobs, progress)
-        settings = replace(self._settings, n_jobs=n_jobs, progress=progress)
+        run: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress}
         if folds is not None:
             check_count("folds", folds, 2)
             if not self._learns:
                 raise PyhetintError(
                     "folds= cross-fits scikit-learn models, and neither model is one."
                 )
-            settings = replace(settings, folds=folds)
+            run["folds"] = folds
         if seed is not None:
             check_count("seed", seed, 0)
         elif self._learns or cov_type == "bootstrap" or variance.reciprocal == "unbiased":
             seed = int(np.random.default_rng().integers(2**31))
             notes.append(Note(f"No seed was given. fit(seed={seed}) repeats these results."))
-        settings = replace(settings, seed=int(seed or 0))
+        run["seed"] = int(seed or 0)
 
         groups = None
         if cov_kwds.get("groups") is not None:
@@ -169,29 +177,65 @@ class Model:
         if groups is not None and len(groups.ids) < FEW_CLUSTERS:
             text = f"Errors clustered by only {len(groups.ids)} groups of {groups.name} are rough."
             notes.append(Note(text, serious=True))
-        fit = fit_models(self._sample, settings, None if groups is None else groups.of_cluster)
-        analysis = Analysis(fit, variance)
-        study = Study(self._source, analysis, self._call(), groups, (*notes, *fit.notes))
-        view = View(study, self._estimate(analysis), Selection(), main=True)
-        for note in view.notes:
+        fits: list[Fit] = []
+
+        def study_of(sample: Sample, source: Source, settings: Settings) -> Study:
+            like = next((fit for fit in fits if fit.sample.averaged is sample.averaged), None)
+            of_cluster = None if groups is None else groups.of_cluster
+            fits.append(fit := fit_models(sample, replace(settings, **run), of_cluster, like=like))
+            every = (*source.notes, *notes, *fit.notes)
+            return Study(source, Analysis(fit, variance), self._call(), groups, every)
+
+        origin = self._estimate(study_of)
+        for note in origin.notes:
             if note.serious:
                 warn(note.text)
-        return Effects(OneFit(view))
+        return Effects(origin)
 
     def __repr__(self) -> str:
-        return f"<{self._estimator} model: {self._source.specification.text}>"
+        return f"<{self._estimator} model: {self._source.specification.whole_text}>"
 
-    def _estimate(self, analysis: Analysis) -> Estimates:
+    def _estimate(self, study_of: Callable[[Sample, Source, Settings], Study]) -> Origin:
+        """Each outcome's effects, or its complier effects; a stack if there are several."""
+        members: dict[str, Origin] = {}
+        failures: dict[str, SupportError] = {}
+        take_up: dict[int, Study] = {}
+        names = member_names(each.source.outcome_name for each in self._problems)
+        for name, problem in zip(names, self._problems, strict=True):
+            try:
+                study = study_of(*problem)
+                plan = self._plan(study.analysis)
+                view = View(study, study.analysis.estimate(plan), Selection(), main=True)
+                members[name] = OneFit(view)
+                if problem.sample.take_up is not None:
+                    if (rows := id(problem.sample.averaged)) not in take_up:
+                        take_up[rows] = study_of(*_first_stage(problem))
+                    members[name] = find_compliers(view, take_up[rows], plan)
+            except SupportError as error:
+                members.pop(name, None)
+                failures[name] = error
+        if not members:
+            raise failures[names[0]]
+        return members[names[0]] if len(names) == 1 else line_up(members, left_out_notes(failures))
+
+    def _plan(self, analysis: Analysis) -> Plan:
         exposure_map = self._sample.exposure_map
         found = entries(analysis.support, KINDS["ade"] + KINDS["ase"], Selection().scopes)
         try:
-            return analysis.estimate(plan_entries(analysis.support, found))
+            analysis.estimate(plan := plan_entries(analysis.support, found))
+            return plan
         except SupportError as error:
             if exposure_map.measure == "share" and not exposure_map.binned:
                 with suppress(SupportError):
-                    return analysis.estimate(plan_quartiles(analysis.support))
-            parts = [*self._likely_causes(analysis), str(error), explain(self._source.dropped)]
-            raise SupportError(" ".join(parts)) from None
+                    analysis.estimate(plan := plan_quartiles(analysis.support))
+                    return plan
+            parts = [
+                *self._likely_causes(analysis),
+                str(error),
+                explain(self._source.dropped),
+                self._source.advice,
+            ]
+            raise SupportError(" ".join(parts).strip()) from None
 
     def _likely_causes(self, analysis: Analysis) -> Iterator[str]:
         """What, other than thin cells, may have left no effect to estimate."""
@@ -215,8 +259,59 @@ class Model:
         return {
             name: _as_text(value)
             for name, value in self._given.items()
-            if not (isinstance(value, type(DEFAULTS[name])) and value == DEFAULTS[name])
+            if not (isinstance(DEFAULTS[name], type(value)) and value == DEFAULTS[name])
         }
+
+
+def _settings(estimator: str, options: dict[str, Any], source: Source, sample: Sample) -> Settings:
+    propensity = None
+    if estimator != "ols":
+        propensity = choose_propensity(options["propensity"], source, sample)
+    outcome = choose_outcome(options["outcome"])
+    if estimator != "aipw":
+        normalize = options["normalize"]
+        outcome = OlsModel(options["spec"]) if propensity is None else NoOutcomeModel(normalize)
+    return Settings(
+        estimator,
+        propensity,
+        outcome,
+        str(options["average"]),
+        options["by_size"] == "separate",
+        options["normalize"],
+        options["trim"],
+        # One cluster gives no standard error.
+        max(int(options["min_clusters"]), 2),
+    )
+
+
+def _first_stage(problem: _Problem) -> _Problem:
+    """The same rows and models, with take-up as the outcome.
+
+    A cell in which nobody takes up is certain by design, so its variance gets no floor.
+    """
+    sample, source, settings = problem
+    specification = source.specification
+    assert sample.take_up is not None and specification.take_up is not None
+    return _Problem(
+        replace(sample, outcome=np.where(sample.averaged, sample.take_up, 0.0)),
+        replace(source, specification=replace(specification, outcome=specification.take_up)),
+        replace(settings, floor=False),
+    )
+
+
+def _weighting_notes(estimator: str, options: dict[str, Any], sample: Sample) -> list[Note]:
+    if sample.weights is None or not isinstance(options["average"], _NotGiven):
+        return []
+    if estimator == "ols" and options["spec"] != "full":
+        return []
+    if np.bincount(sample.cluster[sample.averaged]).max() == 1:
+        return []
+    text = (
+        "weights= multiplies an average in which each cluster counts once, so weights that undo "
+        'sampling within clusters count it twice. For survey weights use average="unit", as a '
+        'weighted regression does. If the weights are the clusters\' own, write average="cluster".'
+    )
+    return [Note(text, serious=True)]
 
 
 def _as_text(value: Any) -> str:

@@ -103,7 +103,7 @@ def _group_name(study: Study) -> str:
 def _roles(study: Study) -> set[str]:
     """The columns of the outcome, the treatment and the ids."""
     specification = study.source.specification
-    expressions = [specification.outcome, specification.treatment, *specification.exposure.keys]
+    expressions = [*specification.outcomes, specification.treatment, *specification.exposure.keys]
     return set().union(*(expression.variables for expression in expressions))
 
 

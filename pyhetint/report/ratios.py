@@ -37,8 +37,10 @@ def fieller_grid(estimates: Estimates, alpha: float | None, weak_only: bool) -> 
     sets, statistics = fieller_sets(estimates, level), strength(estimates)
     number = wording.number_format(estimates.values, estimates.errors, 3)
     rows = [
-        [label, _statistic(statistic), _spell_set(*limits, number)]
-        for label, statistic, *limits in zip(estimates.labels, statistics, *sets, strict=True)
+        [label, _statistic(statistic), _spell_set(low, high, outside, number)]
+        for label, statistic, low, high, outside in zip(
+            estimates.labels, statistics, *sets, strict=True
+        )
         if statistic < WEAK or not weak_only
     ]
     title = f"Fieller's {100 * (1 - level):g}% sets, which hold however weak the denominator:"

@@ -14,7 +14,7 @@ from pyhetint.errors import PyhetintError, plural
 from pyhetint.estimation.plan import make_label
 from pyhetint.report import drawing, summary
 from pyhetint.report.comparison import Column, comparison_grid
-from pyhetint.report.document import Paragraph, Section
+from pyhetint.report.document import Grid, Paragraph, Section
 from pyhetint.report.ratios import (
     fieller_grid,
     first_stage_grid,
@@ -62,7 +62,7 @@ def summarize_stack(
 
 
 def _ratio_sections(columns: dict[str, Column], alpha: float | None) -> Iterator[Section]:
-    shown = []
+    shown: list[Grid] = []
     for name, column in columns.items():
         estimates = column.view.estimates
         if column.stages is not None:
