@@ -64,7 +64,9 @@ class Analysis:
             return restrictions.wald() if method == "wald" else restrictions.bonferroni()
         _need_equalities(null)
         if self.variance.links and self.variance.links.kernel is not None:
-            raise SupportError('Ties between clusters keep the halves dependent. Use method="wald".')
+            raise SupportError(
+                'Ties between clusters keep the halves dependent. Use method="wald".'
+            )
         self._halves = {seed: self._halves.get(seed) or fit_halves(self.fit, seed)}
         return split_test(self._halves[seed], self.variance, null)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import listing
+from pyhetint.estimation.components import Component
 from pyhetint.numerics.grouping import groups_of, stable_order
 
 if TYPE_CHECKING:
@@ -47,6 +48,8 @@ class Basis:
         groups are independent.
     fixed_df
         The degrees of freedom of every contrast, for an estimator that has that convention.
+    components
+        What each average is, if all come from one fit.
     """
 
     values: Floats
@@ -57,6 +60,7 @@ class Basis:
     n_groups: int
     links: csr_array | None = None
     fixed_df: float | None = None
+    components: tuple[Component, ...] = ()
 
     def covariance_from(self, influence: Floats) -> Floats:
         """The covariance of any influence values, statistics by error groups, under the kernel."""

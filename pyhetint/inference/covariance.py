@@ -163,5 +163,6 @@ def estimate_basis(fit: Fit, variance: Variance, components: Sequence[Component]
         n_groups,
         links.kernel,
         n_groups - 1.0 if ols and links.kernel is None else None,
+        tuple(components),
     )
     return Scored(index, basis, scores.poor_overlap, tuple(notes))
