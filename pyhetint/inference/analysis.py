@@ -138,7 +138,7 @@ def _notes(estimands: Sequence[Estimand], contrasts: Floats, scored: Scored) -> 
         text = f"Cells without support were left out. Their share of the weight: {shares}."
         notes.append(Note(text, serious=partial[0].omitted > _MUCH_OMITTED))
     # An effect is at risk when such cells hold a real part of its contrast.
-    risk = np.abs(contrasts) @ scored.poor_overlap
+    risk = np.abs(contrasts[:, scored.poor_overlap]).sum(axis=1)
     if poor := [estimands[k].term.label for k in np.flatnonzero(risk > 0.1).tolist()]:
         text = (
             f"Poor overlap for {listing(poor)}: a few units, or units unlike the rest, carry a "

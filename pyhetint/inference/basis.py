@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import listing
 from pyhetint.estimation.components import Component
-from pyhetint.numerics.grouping import groups_of, stable_order
+from pyhetint.inference.degrees import Degrees, compact, sandwich
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -24,7 +23,6 @@ _CANCELLED = 1e-7
 _ROUNDING = 1e-14
 # Links that leave this share of a variance have more likely cancelled it than measured it.
 _SHRUNK = 0.1
-_BLOCK = 1 << 21
 
 
 def kernel_covariance(influence: Floats, links: csr_array | None) -> Floats:
@@ -71,30 +69,34 @@ class Basis:
 
         A contrast whose variance the links leave not positive is taken without them.
         """
-        covariance, floor = contrasts @ self.covariance @ contrasts.T, self._floor(contrasts)
+        rows = compact(contrasts)
+        covariance, floor = sandwich(rows, self.covariance), self._floor(rows)
         failed = covariance.diagonal() <= floor
         if self.links is not None and failed.any():
             covariance = np.where(failed | failed[:, None], self.unlinked(contrasts), covariance)
-        varies = covariance.diagonal() > floor
-        return (covariance + covariance.T) / 2 * np.outer(varies, varies)
+        fixed = ~(covariance.diagonal() > floor)
+        covariance[fixed] = covariance[:, fixed] = 0.0
+        return (covariance + covariance.T) / 2
 
     def variances(self, contrasts: Floats) -> Floats:
         """The diagonal of `covariance_of`."""
-        floor, variances = self._floor(contrasts), _diagonal(contrasts, self.covariance)
+        rows = compact(contrasts)
+        floor, variances = self._floor(rows), _diagonal(rows, self.covariance)
         if self.links is not None and (variances <= floor).any():
-            variances = np.where(variances > floor, variances, _diagonal(contrasts, self._unlinked))
+            variances = np.where(variances > floor, variances, _diagonal(rows, self._unlinked))
         return variances * (variances > floor)
 
     def unlinked(self, contrasts: Floats) -> Floats:
         """The covariance that contrasts would have if the error groups were independent."""
-        return contrasts @ self._unlinked @ contrasts.T
+        return sandwich(compact(contrasts), self._unlinked)
 
     def doubts(self, contrasts: Floats, labels: Sequence[str]) -> list[Note]:
         """Notes on the contrasts whose variance the links cancel, wholly or nearly."""
         if self.links is None:
             return []
-        linked, floor = _diagonal(contrasts, self.covariance), self._floor(contrasts)
-        alone = _diagonal(contrasts, self._unlinked)
+        rows = compact(contrasts)
+        linked, alone = _diagonal(rows, self.covariance), _diagonal(rows, self._unlinked)
+        floor = self._floor(rows)
         failed = (linked <= floor) & (alone > floor)
         shrunk = (linked > floor) & (linked < _SHRUNK * alone)
         texts = (
@@ -113,86 +115,29 @@ class Basis:
         ]
 
     def degrees(self, contrasts: Floats) -> Floats:
-        """Satterthwaite's degrees of freedom for each contrast.
-
-        With v a group's sum of squared loadings, they are ``(sum v)^2 / sum v^2 - 1``.
-        Each link adds the product of its two groups' v, times its squared weight, to ``sum v^2``.
-        """
-        from scipy.sparse import csr_array
-
+        """Satterthwaite's degrees of freedom for each contrast."""
         if self.fixed_df is not None:
             return np.full(len(contrasts), self.fixed_df)
-        degrees = np.full(len(contrasts), self.n_groups - 1.0)
-        # A sparse product sets up a slot for every unit, so a batch holds about that many entries.
-        entries = ((contrasts != 0) @ np.diff(self.loadings.indptr)).cumsum()
-        batch = entries // max(_BLOCK, len(self.unit_group))
-        for first, last in pairwise([*np.flatnonzero(np.diff(batch, prepend=-1)), len(batch)]):
-            loadings = csr_array(contrasts[first:last]) @ self.loadings
-            group, squares, ends = (
-                self.unit_group[loadings.indices],
-                loadings.data**2,
-                loadings.indptr,
-            )
-            for row, (start, end) in enumerate(pairwise(ends), first):
-                v: Floats = np.bincount(group[start:end], squares[start:end], self._length)
-                if total := v.sum():
-                    v /= total
-                    degrees[row] = 1 / (v @ v + self._linked(v)) - 1
-        return np.clip(degrees, 1.0, max(self.n_groups - 1.0, 1.0))
+        return self._degrees.single(contrasts)
 
     def joint_degrees(self, contrasts: Floats) -> float:
-        """The degrees of freedom of Hotelling's T-squared for independent contrasts.
+        """The degrees of freedom of Hotelling's T-squared for independent contrasts."""
+        return self._degrees.joint(contrasts)
 
-        The covariance estimate is taken for a Wishart matrix with the same total variance, as
-        in Pustejovsky and Tipton's test. For one contrast this equals `degrees`.
-        """
-        loadings = self.loadings
-        working = contrasts @ (loadings @ loadings.T).toarray() @ contrasts.T
-        scale = np.sqrt(np.maximum(working.diagonal(), 1e-300))
-        values, vectors = np.linalg.eigh(working / np.outer(scale, scale))
-        kept = values > 1e-10
-        whitened = ((vectors[:, kept] / np.sqrt(values[kept])).T / scale @ contrasts).T
-        if not (rank := int(kept.sum())):
-            return self.n_groups - 1.0
-
-        by_unit = loadings.T.tocsr()
-        sizes = np.bincount(self.unit_group, minlength=self._length)
-        order, starts = stable_order(self.unit_group), sizes.cumsum() - sizes
-        traces, squares = np.zeros(self._length), 0.0
-        for size, groups in groups_of(sizes):
-            for some in np.array_split(groups, 1 + len(groups) * size * rank // _BLOCK):
-                units = order[starts[some, None] + np.arange(size)]
-                block = (by_unit[units.ravel()] @ whitened).reshape(len(some), size, rank)
-                block = block if size <= rank else block.transpose(0, 2, 1)
-                gram = block @ block.transpose(0, 2, 1)
-                traces[some] = np.trace(gram, axis1=1, axis2=2)
-                squares += np.vdot(gram, gram)
-        spread = squares + traces @ traces + (1 + 1 / rank) * self._linked(traces)
-        degrees = rank * (rank + 1) / spread - (rank + 1) / 2
-        return min(max(float(degrees), 1.0), self.n_groups - 1.0)
-
-    @property
-    def _length(self) -> int:
-        return self.influence.shape[1]
+    @cached_property
+    def _degrees(self) -> Degrees:
+        length = self.influence.shape[1]
+        return Degrees(self.loadings, self.unit_group, length, self.n_groups, self.links)
 
     @cached_property
     def _unlinked(self) -> Floats:
         return kernel_covariance(self.influence, None)
 
-    @cached_property
-    def _squared_links(self) -> csr_array | None:
-        links = self.links
-        return links if links is None or (links.data == 1).all() else links.power(2)
-
-    def _linked(self, by_group: Floats) -> float:
-        links = self._squared_links
-        return 0.0 if links is None else float(by_group @ (links @ by_group))
-
-    def _floor(self, contrasts: Floats) -> Floats:
+    def _floor(self, contrasts: Any) -> Floats:
         """The variance below which a contrast has none."""
         floor = _CANCELLED * np.sqrt(np.abs(self.covariance.diagonal()))
-        return (np.abs(contrasts) @ (floor + _ROUNDING * np.abs(self.values))) ** 2
+        return (abs(contrasts) @ (floor + _ROUNDING * np.abs(self.values))) ** 2
 
 
-def _diagonal(contrasts: Floats, covariance: Floats) -> Floats:
-    return np.einsum("ij,ij->i", contrasts @ covariance, contrasts)
+def _diagonal(contrasts: Any, covariance: Floats) -> Floats:
+    return np.ravel((contrasts * (contrasts @ covariance)).sum(axis=1))

@@ -11,8 +11,9 @@ from pyhetint._types import Bools, Floats
 from pyhetint.errors import SupportError
 from pyhetint.inference.basis import Basis
 from pyhetint.inference.intervals import two_sided
+from pyhetint.numerics.cholesky import pivoted
 
-# Eigenvalues of the restrictions' correlation matrix below this mark redundancy.
+# A restriction is redundant if the others explain all but this share of its variance.
 _REDUNDANT = 1e-9
 _NOT_POSITIVE = (
     "With the links counted, the covariance was not positive definite. It was raised to at least "
@@ -97,22 +98,22 @@ class Restrictions:
         from scipy.special import chdtrc, fdtrc
 
         covariance = self.basis.covariance_of(self.contrasts) if covariance is None else covariance
-        varies = self._varying(covariance)
+        varies = self._varying(covariance.diagonal())
         spread = np.sqrt(covariance.diagonal()[varies])
-        correlation = covariance[np.ix_(varies, varies)] / np.outer(spread, spread)
-        values, vectors = np.linalg.eigh(correlation)
-        note = ""
-        if values[0] < -_REDUNDANT and self.basis.links is not None:
+        if not varies.all():
+            covariance = covariance[np.ix_(varies, varies)]
+        correlation, note = covariance / np.outer(spread, spread), ""
+        if self.basis.links is not None and np.linalg.eigvalsh(correlation)[0] < -_REDUNDANT:
             unlinked = self.basis.unlinked(self.contrasts[varies]) / np.outer(spread, spread)
-            values, vectors = np.linalg.eigh(_at_least(correlation, unlinked))
-            note = _NOT_POSITIVE
-        along, kept = vectors.T @ (self.gaps[varies] / spread), values > _REDUNDANT
-        if np.abs(along[~kept]).max(initial=0) > 1e-3 + 1e-6 * np.abs(along).max():
+            correlation, note = _at_least(correlation, unlinked), _NOT_POSITIVE
+        root, gaps = pivoted(correlation, _REDUNDANT), self.gaps[varies] / spread
+        along, rank = root.whiten(gaps[root.kept]), root.rank
+        if np.abs(gaps[root.order] - root.factor @ along).max() > 1e-3 + 1e-6 * np.abs(gaps).max():
             raise SupportError(
                 "The restrictions contradict each other, or outnumber what the clusters can "
                 'support. Test fewer, or use method="bonferroni".'
             )
-        statistic, rank = float(np.sum(along[kept] ** 2 / values[kept])), int(kept.sum())
+        statistic = float(along @ along)
         if not use_f:
             pvalue = chdtrc(rank, statistic)
             return JointTest(
@@ -121,8 +122,7 @@ class Restrictions:
 
         df = self.basis.fixed_df
         if df is None:
-            independent = vectors[:, kept].T / spread @ self.contrasts[varies]
-            degrees = self.basis.joint_degrees(independent)
+            degrees = self.basis.joint_degrees(self.contrasts[np.flatnonzero(varies)[root.kept]])
             if (df := degrees - rank + 1) < 1:
                 raise SupportError(
                     f"Too few clusters for {rank} restrictions at once. Test fewer, or use "
@@ -135,9 +135,9 @@ class Restrictions:
 
     def bonferroni(self) -> JointTest:
         """The smallest p-value of the single restrictions, times their number."""
-        covariance = self.basis.covariance_of(self.contrasts)
-        varies = self._varying(covariance)
-        statistics = np.abs(self.gaps[varies]) / np.sqrt(covariance.diagonal()[varies])
+        variances = self.basis.variances(self.contrasts)
+        varies = self._varying(variances)
+        statistics = np.abs(self.gaps[varies]) / np.sqrt(variances[varies])
         df = self.basis.degrees(self.contrasts[varies])
         pvalues, count = two_sided(statistics, df), len(df)
         best = pvalues.argmin()
@@ -147,13 +147,12 @@ class Restrictions:
             self.null, statistic, pvalue, count, degrees, "t", "bonferroni", len(varies)
         )
 
-    def _varying(self, covariance: Floats) -> Bools:
-        varies = covariance.diagonal() > 0
-        basis = self.basis
-        scale = np.abs(self.contrasts) @ (
+    def _varying(self, variances: Floats) -> Bools:
+        varies, basis = variances > 0, self.basis
+        scale = np.abs(self.contrasts[~varies]) @ (
             np.sqrt(np.abs(basis.covariance.diagonal())) + 1e-6 * np.abs(basis.values)
         )
-        if (np.abs(self.gaps) > 1e-6 * scale)[~varies].any():
+        if (np.abs(self.gaps[~varies]) > 1e-6 * scale).any():
             raise SupportError("A restriction has no sampling error, and fails exactly.")
         if not varies.any():
             raise SupportError("The model imposes this hypothesis, so there is nothing to test.")

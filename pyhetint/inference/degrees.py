@@ -1,0 +1,183 @@
+"""Degrees of freedom, from how the outcomes' loadings spread over the error groups."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyhetint._types import Floats, Ints
+from pyhetint.numerics.cholesky import pivoted
+from pyhetint.numerics.grouping import groups_of, stable_order
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_BLOCK, _CACHED = 1 << 21, 1 << 19
+_REDUNDANT = 1e-10
+# Above this share of entries that are not zero, dense products are the quicker.
+_FULL = 0.1
+
+
+def compact(contrasts: Floats) -> Any:
+    """Contrasts in the form that multiplies fastest: sparse, if they are many and mostly zeros."""
+    from scipy.sparse import csr_array
+
+    if contrasts.size < 10_000 or np.count_nonzero(contrasts) > _FULL / 2 * contrasts.size:
+        return contrasts
+    rows, columns = np.nonzero(contrasts != 0)
+    starts = np.searchsorted(rows, np.arange(len(contrasts) + 1))
+    return csr_array((contrasts[rows, columns], columns, starts), shape=contrasts.shape)
+
+
+def sandwich(contrasts: Any, middle: Floats) -> Floats:
+    """``contrasts @ middle @ contrasts.T``, for a symmetric middle."""
+    return contrasts @ np.ascontiguousarray((contrasts @ middle).T)
+
+
+@dataclass(frozen=True, eq=False)
+class Degrees:
+    """A basis's loadings, and its ``length`` error groups, of which ``n_groups`` hold a unit.
+
+    Both approximations take the outcomes' errors to be independent, with one variance.
+    """
+
+    loadings: csr_array
+    unit_group: Ints
+    length: int
+    n_groups: int
+    links: csr_array | None
+
+    def single(self, contrasts: Floats) -> Floats:
+        """Satterthwaite's degrees of freedom for each contrast.
+
+        With v a group's sum of squared loadings, they are ``(sum v)^2 / sum v^2 - 1``. Each link
+        adds the product of its two groups' v, times its squared weight, to ``sum v^2``.
+        """
+        if self._disjoint and self.links is None:
+            squares = compact(contrasts) ** 2
+            shares, products = self._shares
+            totals = squares @ (shares @ np.ones(self.length))
+            spread = np.ravel((squares * (squares @ products)).sum(axis=1))
+            degrees = np.divide(totals**2, spread, np.full(len(spread), np.inf), where=spread > 0)
+        else:
+            degrees = self._one_by_one(contrasts)
+        return np.clip(degrees - 1, 1.0, max(self.n_groups - 1.0, 1.0))
+
+    def _one_by_one(self, contrasts: Floats) -> Floats:
+        from scipy.sparse import csr_array
+
+        degrees = np.full(len(contrasts), np.inf)
+        # A sparse product sets up a slot for every unit, so a batch holds about that many entries.
+        rows = csr_array(compact(contrasts))
+        sizes = np.diff(self.loadings.indptr)[rows.indices]
+        entries = np.concatenate([[0], sizes.cumsum()])[rows.indptr[1:]]
+        batch = entries // max(_BLOCK, len(self.unit_group))
+        for first, last in pairwise([*np.flatnonzero(np.diff(batch, prepend=-1)), len(batch)]):
+            loadings = rows[first:last] @ self.loadings
+            group, squares = self.unit_group[loadings.indices], loadings.data**2
+            for row, (start, end) in enumerate(pairwise(loadings.indptr), first):
+                v: Floats = np.bincount(group[start:end], squares[start:end], self.length)
+                if total := v.sum():
+                    v /= total
+                    degrees[row] = 1 / (v @ v + self._linked(v))
+        return degrees
+
+    def joint(self, contrasts: Floats) -> float:
+        """The degrees of freedom of Hotelling's T-squared for independent contrasts.
+
+        The covariance estimate is taken for a Wishart matrix with the same total variance, as
+        in Pustejovsky and Tipton's test. For one contrast this equals `single`. With the contrasts
+        whitened, it needs the trace of each group's share of their covariance, and the sum of
+        those shares' squared entries.
+        """
+        working = sandwich(compact(contrasts), self._gram)
+        scale = np.sqrt(np.maximum(working.diagonal(), 1e-300))
+        root = pivoted(working / np.outer(scale, scale), _REDUNDANT)
+        if not (rank := root.rank):
+            return self.n_groups - 1.0
+        kept = contrasts[root.kept] / scale[root.kept, None]
+        if self._disjoint:
+            projection = sandwich(compact(kept).T, root.inverse())
+            shares, products = self._shares
+            traces = projection.diagonal() @ shares
+            squares = float(np.vdot(products, np.square(projection, out=projection)))
+        else:
+            traces, squares = self._by_blocks(np.ascontiguousarray(root.whiten(kept).T))
+        spread = squares + traces @ traces + (1 + 1 / rank) * self._linked(traces)
+        degrees = rank * (rank + 1) / spread - (rank + 1) / 2
+        return min(max(float(degrees), 1.0), self.n_groups - 1.0)
+
+    @cached_property
+    def _disjoint(self) -> bool:
+        """Whether no outcome enters two averages, as with cells that each have their own fit."""
+        loadings = self.loadings
+        if loadings.nnz > loadings.shape[1]:
+            return False
+        loaded = np.zeros(loadings.shape[1], dtype=bool)
+        loaded[loadings.indices] = True
+        return bool(np.count_nonzero(loaded) == loadings.nnz)
+
+    @cached_property
+    def _shares(self) -> tuple[csr_array, Floats]:
+        """Averages by groups, the sums of squared loadings; and their cross-product."""
+        from scipy.sparse import csr_array
+
+        loadings = self.loadings
+        parts = loadings.data**2, self.unit_group[loadings.indices], loadings.indptr
+        shares = csr_array(parts, shape=(loadings.shape[0], self.length))
+        if loadings.nnz > _FULL * shares.shape[0] * self.length:
+            dense = shares.toarray()
+            return shares, dense @ dense.T
+        return shares, (shares @ shares.T).toarray()
+
+    @cached_property
+    def _gram(self) -> Floats:
+        if self._disjoint:
+            return np.diag(self._shares[0] @ np.ones(self.length))
+        if not self._full:
+            return (self.loadings @ self.loadings.T).toarray()
+        gram = np.zeros((self.loadings.shape[0],) * 2)
+        for _, part in self._blocks:
+            block = part.toarray()
+            gram += block.T @ block
+        return gram
+
+    @cached_property
+    def _full(self) -> bool:
+        return bool(self.loadings.nnz > _FULL * np.prod(self.loadings.shape, dtype=float))
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Ints, csr_array]]:
+        """Some groups of one size, with their units' loadings, units by averages."""
+        by_unit, blocks = self.loadings.T.tocsr(), []
+        sizes = np.bincount(self.unit_group, minlength=self.length)
+        order, starts = stable_order(self.unit_group), sizes.cumsum() - sizes
+        for size, groups in groups_of(sizes):
+            count = min(1 + len(groups) * size * by_unit.shape[1] // _CACHED, len(groups))
+            for some in np.array_split(groups, count) if size else ():
+                blocks.append((some, by_unit[order[starts[some, None] + np.arange(size)].ravel()]))
+        return blocks
+
+    def _by_blocks(self, whitened: Floats) -> tuple[Floats, float]:
+        traces, squares, rank = np.zeros(self.length), 0.0, whitened.shape[1]
+        for groups, part in self._blocks:
+            block = (part.toarray() if self._full else part) @ whitened
+            block = block.reshape(len(groups), -1, rank)
+            block = block if block.shape[1] <= rank else block.transpose(0, 2, 1)
+            gram = block @ block.transpose(0, 2, 1)
+            traces[groups] = np.einsum("gii->g", gram)
+            squares += float(np.vdot(gram, gram))
+        return traces, squares
+
+    @cached_property
+    def _squared_links(self) -> csr_array | None:
+        links = self.links
+        return links if links is None or (links.data == 1).all() else links.power(2)
+
+    def _linked(self, by_group: Floats) -> float:
+        links = self._squared_links
+        return 0.0 if links is None else float(by_group @ (links @ by_group))
