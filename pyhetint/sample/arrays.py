@@ -111,7 +111,14 @@ class Sample:
         each with a cluster code of its own. ``None`` if there are none.
     responded
         Under ``missing="adjust"``, the rows whose outcome was seen; ``averaged`` then holds the
-        others too.
+        others too. ``None`` if there are no others.
+    response_matrix
+        The terms of the models that adjust for those others, until ``outcome`` is adjusted.
+    unanswered
+        The rows that lack only their outcome, less those that only serve as neighbours. ``None``
+        if there are none.
+    given_values
+        The numbers behind a given exposure's bins.
     take_up
         Under ``[took ~ offer]``, 0 or 1 where ``averaged``. The treatment is the offer.
     """
@@ -136,6 +143,9 @@ class Sample:
     stray: Bools | None = None
     responded: Bools | None = None
     take_up: Floats | None = None
+    response_matrix: ModelMatrix | None = None
+    unanswered: Bools | None = None
+    given_values: Floats | None = None
 
     @property
     def n_rows(self) -> int:
@@ -220,6 +230,9 @@ class Sample:
             stray=None if self.stray is None else self.stray[rows],
             responded=None if self.responded is None else self.responded[rows],
             take_up=None if self.take_up is None else self.take_up[rows],
+            response_matrix=self.response_matrix and self.response_matrix.take(rows),
+            unanswered=None if self.unanswered is None else self.unanswered[rows],
+            given_values=None if self.given_values is None else self.given_values[rows],
         )
 
     def _ties_of_kind(self, axis: int) -> csr_array:

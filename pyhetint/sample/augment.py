@@ -59,7 +59,8 @@ def add_exposure(
     namespace = Namespace(table, caller_scope(), formula_engine)
     roster = Roster(len(table), missing)
     structure = read_structure(specification, namespace, treated, roster)
-    _, levels, exposure_map = measure_exposure(structure, specification.exposure, namespace, roster)
+    exposures = measure_exposure(structure, specification.exposure, namespace, roster)
+    levels, exposure_map = exposures.level, exposures.exposure_map
     covariates = Covariates(namespace, structure.neighbours, structure.present)
     for expression in specification.covariates.factors:
         covariates.evaluate(expression)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from pyhetint.formula.specification import Absorbed, Specification, parse_formul
 from pyhetint.formula.terms import Terms
 from pyhetint.numerics.grouping import count_distinct, stable_order
 from pyhetint.sample.arrays import ModelMatrix, Sample
+from pyhetint.sample.attrition import never_asked, selection_notes
 from pyhetint.sample.column import where
 from pyhetint.sample.covariates import Covariates
 from pyhetint.sample.exposure import measure_exposure
@@ -79,6 +79,8 @@ def build_samples(
         )
         for option, text in texts.items()
     ]
+    if reading.missing == "adjust":
+        models.append(_union([(specification.covariates, specification.absorbed), *models]))
     check_roles(specification, models, table)
     namespace = Namespace(table, scope, reading.formula_engine)
     roster = Roster(len(table), reading.missing)
@@ -94,6 +96,8 @@ def build_samples(
     rosters = [roster.copy() for _ in columns]
     for own, column, values in zip(rosters, columns, outcomes, strict=True):
         own.lacking(np.isnan(values), column.name)
+    # The first roster goes on as if nobody lacked an outcome.
+    rosters.insert(0, roster)
     take_up = _read_take_up(specification, namespace, rosters)
     weights = None if reading.weights is None else _read_weights(table, reading.weights, rosters)
     for own in rosters:
@@ -104,15 +108,16 @@ def build_samples(
     covariates = Covariates(namespace, structure.neighbours, structure.present)
     matrices = _read_covariates(covariates, models, position, rosters)
     ties, kinds = structure.neighbours.ties, exposures.exposure_map.kinds
-    shared = partial(
-        Sample,
+    shared = Sample(
         position=position,
         cluster=cluster,
         origin=cluster,
         subset=structure.subsets.codes.astype(np.int8)[position],
         subset_names=structure.subsets.names,
         treatment=structure.treatment[position],
+        outcome=np.empty(0),
         weights=None if weights is None else weights[position],
+        averaged=roster.averaged[position],
         composition=exposures.composition.take(position, axis=1),
         exposure=exposures.level.take(position, axis=1),
         exposure_map=exposures.exposure_map,
@@ -123,14 +128,16 @@ def build_samples(
         clustered=bool(specification.exposure.cluster),
         stray=stray,
         take_up=None if take_up is None else (take_up[position] == 1).astype(float),
+        given_values=None if exposures.given_values is None else exposures.given_values[position],
     )
     table.forget()
 
     built: list[tuple[Sample, Source]] = []
-    for outcome, values, own in zip(specification.outcomes, outcomes, rosters, strict=True):
-        averaged = own.averaged[position]
-        averaged = next((s.averaged for s, _ in built if (s.averaged == averaged).all()), averaged)
-        sample = shared(outcome=np.where(averaged, values[position], 0.0), averaged=averaged)
+    for outcome, values, own in zip(specification.outcomes, outcomes, rosters[1:], strict=True):
+        sample = _with_outcome(shared, values[position], outcome.name, matrices, own, roster)
+        for other, _ in built:
+            if np.array_equal(other.averaged, sample.averaged):
+                sample = replace(sample, averaged=other.averaged)
         _check_size(sample, structure.cluster_name, specification, own)
         source = Source(
             specification=specification.for_outcome(outcome),
@@ -147,6 +154,59 @@ def build_samples(
         )
         built.append((sample, source))
     return built
+
+
+def _with_outcome(
+    sample: Sample,
+    outcome: Floats,
+    name: str,
+    matrices: list[tuple[ModelMatrix, ...]],
+    roster: Roster,
+    everyone: Roster,
+) -> Sample:
+    """Settle who is averaged. ``sample`` and ``everyone`` still hold those without the outcome.
+
+    ``matrices`` has a third model's only under ``missing="adjust"``.
+    """
+    seen = sample.averaged & ~np.isnan(outcome)
+    outcome = np.where(seen, outcome, 0.0)
+    if np.array_equal(seen, sample.averaged):
+        return replace(sample, outcome=outcome)
+    # Of a cross-validated sieve's candidates, the quadratic one serves here.
+    terms = list(dict.fromkeys(candidates[:2][-1] for candidates in matrices))
+    never = never_asked(sample, sample.averaged, seen, terms)
+    asked, lacking = sample.averaged & ~never, sample.averaged & ~never & ~seen
+    sample = replace(sample, outcome=outcome, averaged=seen)
+    if not lacking.any():
+        return sample
+    sample = replace(sample, unanswered=lacking)
+    if len(matrices) < 3:
+        roster.notes += selection_notes(sample, name, terms)
+        return sample
+    roster.dropped = dict(everyone.dropped)
+    text = (
+        f'missing="adjust": {int(lacking.sum()):,} of {int(asked.sum()):,} units lack {name}, which '
+        "is taken to be missing at random given the cell and the covariates."
+    )
+    if count := int(never.sum()):
+        roster.dropped[f"missing {name}"] = count
+        text += f" Another {count:,}, of a kind that never has it, only serve as neighbours."
+    roster.notes.append(Note(text))
+    return replace(sample, averaged=asked, responded=seen, response_matrix=matrices[2][:2][-1])
+
+
+def _union(models: list[tuple[Terms, Absorbed]]) -> tuple[Terms, Absorbed]:
+    """Every term and set of fixed effects of some models, once."""
+    if len(set(models)) == 1:
+        return models[0]
+    factors = {factor.key: factor for terms, _ in models for factor in terms.factors}
+    products = {
+        frozenset(factor.key for factor in product): tuple(factors[f.key] for f in product)
+        for terms, _ in models
+        for product in terms.products
+    }
+    absorbed = dict.fromkeys(parts for _, sets in models for parts in sets)
+    return Terms(tuple(sorted(products.values(), key=len))), tuple(absorbed)
 
 
 def _read_take_up(

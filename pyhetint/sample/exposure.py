@@ -20,6 +20,8 @@ from pyhetint.sample.namespace import Namespace
 from pyhetint.sample.roster import Roster
 from pyhetint.sample.structure import Structure, read_option
 
+_MAX_SHARE_TABLE = 50_000_000
+
 
 class Exposures(NamedTuple):
     """Axes by the caller's rows, as in a sample; meaningful for the rows that are kept."""
@@ -27,6 +29,7 @@ class Exposures(NamedTuple):
     composition: Ints
     level: Ints
     exposure_map: ExposureMap
+    given_values: Floats | None = None
 
 
 def measure_exposure(
@@ -34,10 +37,10 @@ def measure_exposure(
 ) -> Exposures:
     edges = read_option(term, "bins", namespace)
     if term.given is not None:
-        given, exposure_map = read_given(
-            namespace.column(term.given), edges, structure, term, roster
-        )
-        return Exposures(np.zeros((1, len(given)), dtype=np.int32), given[None], exposure_map)
+        column = namespace.column(term.given)
+        given, exposure_map, values = read_given(column, edges, structure, term, roster)
+        nobody = np.zeros((1, len(given)), dtype=np.int32)
+        return Exposures(nobody, given[None], exposure_map, values)
     measure, subsets = structure.measure, structure.subsets
     kinds = structure.kinds or {"": structure.neighbours}
     axes = [] if measure == "none" else list(product(range(len(subsets)), kinds))
@@ -68,19 +71,27 @@ def _levels(sizes: Ints, measure: str, name: str) -> Floats:
     """Every exposure that some row could have."""
     if measure == "any":
         return np.array([0.0, 1.0])
-    levels = np.arange(min(sizes.max(), MAX_LEVELS) + 1.0)
-    if measure == "share" and len(levels) <= MAX_LEVELS:
-        levels = np.zeros(1)
-        for size in np.flatnonzero(np.bincount(sizes)[1:])[::-1] + 1:
-            if len(levels := np.union1d(levels, np.arange(size + 1) / size)) > MAX_LEVELS:
-                break
-    if len(levels) > MAX_LEVELS:
+    what = f"Exposure{name and f' to {name}'}"
+    if sizes.max() >= MAX_LEVELS:
         raise DataError(
-            f"Exposure{name and f' to {name}'} has more than {MAX_LEVELS:,} levels, which "
-            f"is the limit: a unit has up to {sizes.max():,} neighbours. Group the levels with "
-            "bins= in exposure()."
+            f"{what} has more than {MAX_LEVELS:,} levels, which is the limit: a unit has up to "
+            f"{sizes.max():,} neighbours. Group the levels with bins= in exposure()."
         )
-    return levels
+    if measure == "count":
+        return np.arange(sizes.max() + 1.0)
+    distinct = np.flatnonzero(np.bincount(sizes)[1:]) + 1
+    # The shares k/n in lowest terms are the fractions over each divisor of some size.
+    divisors = [n for n in range(1, sizes.max() + 1) if not (distinct % n).all()]
+    shares = [np.zeros(1)]
+    for n in divisors:
+        shares.append((np.flatnonzero(np.gcd(np.arange(1, n + 1), n) == 1) + 1) / n)
+    if (count := sum(map(len, shares))) * len(distinct) > _MAX_SHARE_TABLE:
+        raise DataError(
+            f"{what} has {count:,} possible shares in clusters of {len(distinct):,} sizes, and the "
+            f"limit on their product is {_MAX_SHARE_TABLE:,}. Group the shares with bins= in "
+            "exposure(), as in bins=[0, 0.25, 0.5, 0.75]."
+        )
+    return np.sort(np.concatenate(shares))
 
 
 def _read_bins(

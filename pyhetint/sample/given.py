@@ -24,14 +24,15 @@ _ROUNDING = 1e-12
 
 def read_given(
     column: Column, bins: Any, structure: Structure, term: ExposureTerm, roster: Roster
-) -> tuple[Ints, ExposureMap]:
-    """Each of the caller's rows' level, -1 where it has none, and the levels."""
+) -> tuple[Ints, ExposureMap, Floats | None]:
+    """Each of the caller's rows' level, -1 where it has none; the levels; the numbers in bins."""
     roster.lacking(column.missing, column.name, remove=True)
     roster.check_left()
     labels = column.kinds(structure.present)
     values = _as_numbers(labels, column)
-    if values is not None:
-        check_finite(column.name, np.append(values, np.nan)[labels.codes])
+    stated = None if values is None else np.append(values, np.nan)[labels.codes]
+    if values is not None and stated is not None:
+        check_finite(column.name, stated)
         edges = _distinct(values) if bins is None else _read_edges(bins, term)
         level = np.searchsorted(edges, values + _ROUNDING * np.abs(values), side="right") - 1
         if (level < 0).any():
@@ -71,7 +72,7 @@ def read_given(
         labels=labels.names if values is None else (),
         arm=arm,
     )
-    return labels.codes.astype(np.int32), exposure_map
+    return labels.codes.astype(np.int32), exposure_map, None if bins is None else stated
 
 
 def _as_numbers(labels: Labels, column: Column) -> Floats | None:

@@ -48,7 +48,7 @@ def read_ties(
 
     n_rows, notes, third = len(cluster), list[Note](), list[Column]()
     if unit is not None:
-        _check_distinct(*unit)
+        check_distinct(*unit)
     if sparse.issparse(network) or _is_square(network):
         first, second, notes = _from_matrix(sparse.coo_array(network), unit, cluster)
     elif unit is None:
@@ -107,13 +107,14 @@ def _is_square(network: Any) -> bool:
     return network.ndim == 2 and network.shape[0] == network.shape[1] > 2
 
 
-def _check_distinct(name: str, ids: Labels) -> None:
+def check_distinct(name: str, ids: Labels) -> None:
     repeated = np.bincount(ids.codes + 1, minlength=len(ids) + 1)[1:] > 1
     repeated |= ids.values.duplicated()
     if repeated.any():
         raise DataError(
             f"unit={name} must tell the rows apart, but it repeats "
-            f"{listing(map(repr, ids.values[repeated].tolist()))}. Give each row its own id."
+            f"{listing(map(repr, ids.values[repeated].tolist()))}. Give each row its own id; if "
+            f"ids restart in each village, join the two as village:{name}."
         )
 
 

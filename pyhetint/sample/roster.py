@@ -25,7 +25,7 @@ class Roster:
     """
 
     def __init__(self, n_rows: int, missing: str) -> None:
-        check_choice("missing", missing, ("drop", "raise"))
+        check_choice("missing", missing, ("drop", "raise", "adjust"))
         self._strict = missing == "raise"
         self.kept, self.averaged = np.ones((2, n_rows), dtype=bool)
         self.dropped: dict[str, int] = {}

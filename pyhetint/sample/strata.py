@@ -71,9 +71,15 @@ class Stratum:
 
     @cached_property
     def cell_clusters(self) -> dict[Cell, int]:
-        """How many of the original clusters each observed cell draws on."""
-        origin = self.sample.origin
-        return {cell: count_distinct(origin[self.rows[span]]) for cell, span in self.cells.items()}
+        """How many of the original clusters each observed cell draws its outcomes from."""
+        return self.count_groups(self.sample.origin[self.rows])
+
+    def count_groups(self, group: Ints) -> dict[Cell, int]:
+        """By cell, the number of distinct groups among the units whose outcome was seen."""
+        if self.sample.responded is None:
+            return {cell: count_distinct(group[span]) for cell, span in self.cells.items()}
+        seen = self.sample.responded[self.rows]
+        return {cell: count_distinct(group[span][seen[span]]) for cell, span in self.cells.items()}
 
     @cached_property
     def _compositions(self) -> tuple[Ints, Ints]:
