@@ -5,7 +5,8 @@ from __future__ import annotations
 import inspect
 from typing import Any
 
-from pyhetint.errors import PyhetintError, nearest
+from pyhetint.errors import PyhetintError
+from pyhetint.formula.habits import refuse_option
 from pyhetint.model import DEFAULTS, Model
 
 
@@ -155,6 +156,5 @@ def _build(estimator: str, arguments: dict[str, Any]) -> Model:
                 f"{name}= belongs to fit(), not to {estimator}(). select_structure takes it in "
                 "fit_kwds=."
             )
-        meant = nearest(name, options)
-        raise PyhetintError(f"{estimator}() has no argument {name}=. The nearest is {meant}=.")
+        refuse_option(estimator, name, options)
     return Model(estimator, arguments["formula"], arguments["data"], options)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import numbers
+from collections.abc import Mapping, Sequence, Sized
 from functools import cache, lru_cache
 from typing import Any
 
@@ -14,6 +15,10 @@ from pyhetint._types import Floats
 ENGINES = ("formulaic", "patsy")
 # lag() depends on the order of the rows, and hashed() only works inside formulaic's own matrices.
 _UNUSABLE = ("lag", "hashed")
+# These take their constants, such as a mean or knots, from the rows that they are given.
+_BASES = ("bs", "cr", "cs", "cc", "poly", "te")
+_FITTED = (*_BASES, "center", "scale", "standardize")
+_fitted: dict[int, str] = {}
 
 
 @lru_cache(maxsize=64)
@@ -42,7 +47,25 @@ def transforms(engine: str) -> Mapping[str, Any]:
         from patsy import builtins
 
         names |= {name: getattr(builtins, name) for name in builtins.__all__}
+    _fitted.update({id(names[name]): name for name in _FITTED if name in names})
     return {**names, "pd": pd}
+
+
+def fitted_transform(function: Any) -> str | None:
+    """The name of an engine's transform that is fitted to the rows, if this is one."""
+    return _fitted.get(id(function))
+
+
+def basis_width(name: str, /, *args: Any, **options: Any) -> int:
+    """About how many columns a transform gives, from its arguments after the variable."""
+    if name not in (*_BASES, "vander"):
+        return 1
+    places = {"poly": ["degree"], "vander": ["N"], "bs": ["df", "knots", "degree"]}
+    given = dict(zip(places.get(name, ["df", "knots"]), args, strict=False)) | options
+    sizes = {key: int(size) for key, size in given.items() if isinstance(size, numbers.Integral)}
+    degree = sizes.get("degree", {"bs": 3, "cr": 2, "cs": 2}.get(name, 1))
+    knots = len(given["knots"]) if isinstance(given.get("knots"), Sized) else 0
+    return max(sizes.get("df", 0), sizes.get("N", 0), knots + degree)
 
 
 def unwrap(value: Any) -> Any:

@@ -10,6 +10,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
+from pyhetint.formula import habits
 from pyhetint.formula.scan import MAX_DEPTH, QUOTED, TOO_DEEP, Span
 
 LETTER = r"[\w\u0300-\u036f]"
@@ -83,6 +84,8 @@ def read_expression(span: Span, columns: Collection[str]) -> Expression:
         word = found[0]
         if word[0] in "`\"'":
             return stand_in(word[1:-1]) if word[0] == "`" else word
+        if remedy := habits.for_dotted(word, columns):
+            raise span.error(remedy)
         head = word
         while "." in head and head not in columns:
             head = head.rpartition(".")[0]
@@ -90,13 +93,18 @@ def read_expression(span: Span, columns: Collection[str]) -> Expression:
         plain = head.isascii() and "." not in head and not reserved
         return word if plain else stand_in(head) + word[len(head) :]
 
+    code, bare = _WORD.sub(protect, span.text), re.sub(QUOTED, "", span.text)
+    if "#" in bare:
+        # Python would take the rest for a comment.
+        raise span.error(f"{span.text!r} cannot be read. {habits.for_mark('#')}")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SyntaxWarning)
-            tree = ast.parse(_WORD.sub(protect, span.text), mode="eval").body
+            tree = ast.parse(code, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         problem = f"{span.text!r} cannot be read" if span.text else "Something is missing here"
-        raise span.error(f"{problem}. Put `backticks` around an unusual column name.") from None
+        remedy = habits.for_syntax(bare) or "Put `backticks` around an unusual column name."
+        raise span.error(f"{problem}. {remedy}") from None
     nodes: list[ast.AST] = [tree]
     for _ in range(MAX_DEPTH):
         if not (nodes := [child for node in nodes for child in ast.iter_child_nodes(node)]):

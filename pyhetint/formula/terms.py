@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from pyhetint._types import Note
 from pyhetint.errors import listing
+from pyhetint.formula import habits
 from pyhetint.formula.engines import expand
 from pyhetint.formula.expression import LETTER, Expression, named, read_expression
 from pyhetint.formula.scan import Span
@@ -45,10 +46,10 @@ def tokens(span: Span) -> list[Span]:
             found.append(span.part(*operator.span()))
             skip = operator.end()
         elif not _OPERAND.match(piece.text):
-            raise piece.error(
-                f"{piece.text} has no meaning between terms. Put a calculation inside I(), and "
-                "`backticks` around an unusual column name."
+            remedy = habits.for_mark(piece.text) or (
+                "Put a calculation inside I(), and `backticks` around an unusual column name."
             )
+            raise piece.error(f"{piece.text} has no meaning between terms. {remedy}")
         elif not found or _is_operator(found[-1]):
             found.append(piece)
         elif found[-1].text[0] == "(" or (spaced == piece.start and piece.text[0] != "("):
@@ -156,7 +157,10 @@ def too_many_columns(count: int | None) -> str:
 
 def _power(size: int, exponent: Span) -> int:
     if not re.fullmatch(r"[1-9]\d?", exponent.text):
-        raise exponent.error("A power of terms must be a whole number, as in (a + b)**2.")
+        raise exponent.error(
+            "A power of terms must be a whole number, as in (a + b)**2. For the combinations of "
+            "two columns write a:b, and for a root I(x**0.5)."
+        )
     if size <= 1:
         raise exponent.error(
             f"In a formula a power of one term is just that term. Write I(x**{exponent.text})."

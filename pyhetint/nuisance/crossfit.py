@@ -11,7 +11,8 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
 from pyhetint._warnings import record_warnings
-from pyhetint.errors import DataError, PyhetintError, check_count, import_extra
+from pyhetint.errors import DataError, PyhetintError, check_count, import_extra, listing
+from pyhetint.nuisance import learners
 from pyhetint.nuisance.protocols import Task
 from pyhetint.sample.strata import Stratum
 
@@ -58,10 +59,17 @@ class Learner:
         if isinstance(self.estimator, type):
             name = self.estimator.__name__
             raise PyhetintError(f"{self.option}={name} is a class. Give an instance: {name}().")
-        if not all(hasattr(self.estimator, name) for name in ("fit", "predict", "get_params")):
+        if not all(
+            learners.offers(self.estimator, name) for name in ("fit", "predict", "get_params")
+        ):
             raise PyhetintError(
                 f"{self.option}= got a {type(self.estimator).__name__}, which is not a "
                 "scikit-learn estimator: it needs fit, predict and get_params."
+            )
+        if learners.is_frozen(self.estimator):
+            raise PyhetintError(
+                f"{self.option}={self.name} holds a frozen or prefit estimator, which cannot be "
+                "cross-fitted. Give it unfitted."
             )
 
     @property
@@ -77,7 +85,7 @@ class Learner:
         """Whether the estimator predicts classes rather than numbers."""
         from sklearn.base import is_classifier
 
-        if hasattr(self.estimator, "predict_proba"):
+        if learners.offers(self.estimator, "predict_proba"):
             return True
         try:
             return bool(is_classifier(self.estimator))
@@ -86,7 +94,7 @@ class Learner:
 
     def require_probabilities(self) -> None:
         """Refuse an estimator that cannot give probabilities."""
-        if not hasattr(self.estimator, "predict_proba"):
+        if not learners.offers(self.estimator, "predict_proba"):
             raise PyhetintError(
                 f"{self.option}={self.name} has no predict_proba. Use a classifier that gives "
                 "probabilities, or wrap one in CalibratedClassifierCV."
@@ -98,9 +106,11 @@ class Learner:
 
         with self._blamed():
             model = clone(self.estimator)
-            _seed(model, np.random.default_rng(key))
-            keyword = None if weights is None else _weight_keyword(model)
-            model.fit(features, target, **({keyword: weights} if keyword else {}))
+            learners.seed(model, np.random.default_rng(key))
+            if weights is None:
+                model.fit(features, target)
+            else:
+                model = learners.fit_weighted(model, features, target, weights)
         return model
 
     def predict(self, model: Any, features: Floats, n_classes: int | None = None) -> Floats:
@@ -120,13 +130,13 @@ class Learner:
         """What the summary should say of the folds, the weights and the estimator's warnings."""
         subject = f"{self.option}={self.name}"
         notes = [Note(f"{subject} is cross-fitted in {task.folds} folds of clusters.")]
-        if task.sample.weights is not None and not _weight_keyword(self.estimator):
-            notes.append(Note(f"{subject} takes no sample_weight, so it is fitted unweighted."))
-        settings = _parameters(self.estimator)
-        if any(name.endswith("class_weight") and value for _, name, value in settings):
+        if task.sample.weights is not None and (deaf := learners.unweighted(self.estimator)):
+            part = subject if deaf == [self.name] else f"In {subject}, {listing(deaf)}"
+            notes.append(Note(f"{part} takes no sample_weight, so it is fitted unweighted."))
+        if settings := learners.rebalancing(self.estimator):
             text = (
-                f"{subject} has class_weight set, which distorts its probabilities and can bias "
-                "the estimates. Use class_weight=None, unless they are calibrated afterwards."
+                f"{subject} has {listing(settings)} set, which distorts its probabilities and can "
+                "bias the estimates. Leave that out, unless they are calibrated afterwards."
             )
             notes.append(Note(text, serious=True))
         if warned:
@@ -155,44 +165,6 @@ def collected_warnings() -> Iterator[list[tuple[str, bool]]]:
     for kind, message in sorted(caught):
         first_line = message.strip().split("\n")[0]
         warned.append((f"{kind}: {first_line.rstrip('.:')}.", kind == "ConvergenceWarning"))
-
-
-def _parameters(model: Any) -> Iterator[tuple[Any, str, Any]]:
-    """Every nested parameter with the estimator that sets it, also among a search's candidates."""
-    for name, value in sorted(model.get_params(deep=True).items()):
-        yield model, name, value
-        if name.endswith(("param_grid", "param_distributions")):
-            for candidate in _candidates(value):
-                yield from _parameters(candidate)
-
-
-def _candidates(grid: Any) -> Iterator[Any]:
-    if isinstance(grid, dict | list | tuple):
-        for value in grid.values() if isinstance(grid, dict) else grid:
-            yield from _candidates(value)
-    elif hasattr(grid, "get_params"):
-        yield grid
-
-
-def _seed(model: Any, generator: np.random.Generator) -> None:
-    for owner, name, value in _parameters(model):
-        if name.rpartition("__")[2] == "random_state" and value is None:
-            owner.set_params(**{name: int(generator.integers(2**31))})
-        elif hasattr(value, "get_n_splits") and getattr(value, "random_state", 0) is None:
-            value.random_state = int(generator.integers(2**31))
-
-
-def _weight_keyword(model: Any) -> str | None:
-    """The argument of ``fit`` that takes sampling weights to the final estimator."""
-    from sklearn.utils.validation import has_fit_parameter
-
-    if hasattr(model, "steps"):
-        name, final = model.steps[-1]
-        keyword = _weight_keyword(final)
-        return keyword and f"{name}__{keyword}"
-    if hasattr(model, "param_grid") or hasattr(model, "param_distributions"):
-        return _weight_keyword(model.estimator)
-    return "sample_weight" if has_fit_parameter(model, "sample_weight") else None
 
 
 class Job(NamedTuple):

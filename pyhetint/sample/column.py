@@ -12,6 +12,7 @@ import pandas as pd
 
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.errors import DataError, listing, plural
+from pyhetint.sample import labelled
 from pyhetint.sample.labels import Labels, spell
 
 # Beyond this, a sum of squares could overflow.
@@ -52,10 +53,16 @@ class Column:
     def labels(self) -> Labels:
         # A nullable float can hold NaN beside NA, and both are missing.
         values = pd.Series(self._floats) if self.values.dtype.kind == "f" else self.values
+        labelled.refuse_missing_objects(self.name, self.values)
         try:
-            return Labels.of(values)
+            labels = Labels.of(values)
         except (TypeError, NotImplementedError):
             raise DataError(f"{self.name!r} must hold one plain value in each row.") from None
+        if self._is_single and len(labels) <= _LEVELS_READ and (labels.values % 1).any():
+            # The level that was typed as 0.4, not 0.4000000059604645.
+            typed = labels.values.to_numpy(np.float32).astype(str).astype(np.float64)
+            return Labels(labels.codes, pd.Index(typed))
+        return labels
 
     @cached_property
     def missing(self) -> Bools:
@@ -81,6 +88,7 @@ class Column:
             return np.append(distinct.numbers(), np.nan)[labels.codes]
         if (answers := self._answers()) is not None:
             return np.append(answers, np.nan)[labels.codes]
+        labelled.refuse(self.name, self.values)
         self.check_categories()
         raise DataError(
             f"{self.name!r} must hold numbers, but it holds {self._shown()}. Recode it as numbers."
@@ -95,6 +103,7 @@ class Column:
         labels = self.labels
         answers = self._answers() if treated is None else self._equals(treated)
         if answers is None:
+            labelled.refuse(self.name, self.values)
             if len(labels) > 2:
                 remedy = "Recode it as 0 and 1, or keep the rows of two levels."
             raise DataError(
@@ -110,6 +119,7 @@ class Column:
             raise DataError(f"{self.name!r} has an infinite id. Make it missing, or correct it.")
         labels.check_spelling(self.name, case=False)
         self._check_marks(_ID_MARKERS)
+        labelled.warn_of_labels(self.name, self.values)
         return labels
 
     def kinds(self, rows: Bools) -> Labels:
@@ -117,6 +127,7 @@ class Column:
         labels = self.labels.among(rows)
         labels.check_spelling(self.name, case=True)
         self._check_marks(_LEVEL_MARKERS)
+        labelled.warn_of_labels(self.name, self.values)
         return labels
 
     def check_categories(self) -> None:
@@ -127,6 +138,7 @@ class Column:
                 f"{self.name!r} holds {labels.values.dtype} values. Convert it to real numbers, or "
                 f"write C({self.name}) for categories."
             )
+        labelled.check_levels(self.name, self.values, len(labels))
         names = labels.names[:: len(labels) // _LEVELS_READ + 1]
         numeric = list(filter(_NUMBER_TEXT.fullmatch, names))
         n_words = sum(name.lower() not in _MARKERS for name in names) - len(numeric)
@@ -151,19 +163,36 @@ class Column:
         if not declared:
             self._check_marks(_LEVEL_MARKERS)
 
-    def plain(self, rows: Ints) -> Any:
-        """A copy of some rows, none missing, in a dtype on which arithmetic is safe."""
+    def plain(self) -> Any:
+        """A copy for an expression, with the frame's own categories and whole numbers."""
+        values, dtype = self.values.array, self.values.dtype
         if not self.is_numeric:
-            values = self.values.array[rows]
-            if isinstance(values, pd.Categorical):
-                return values.remove_unused_categories()
-            return values if values.dtype.kind in "mMc" else np.asarray(values, dtype=object)
-        floats = self._floats[rows]
-        if self.values.dtype.kind == "b" or pd.api.types.is_bool(self.values.iloc[rows[0]]):
-            return floats > 0
-        # Whole numbers become floats, which cannot wrap around, unless that would merge ids.
-        exact = self.values.dtype.kind != "f" and np.abs(floats).max() > 2**53
-        return np.asarray(self.values.array[rows].astype(object)) if exact else floats
+            absent = self.missing
+            if not isinstance(values, pd.Categorical) and dtype.kind not in "mMc":
+                values = np.asarray(values, dtype=object)
+            values = values.copy()
+            if absent.any():
+                values[absent] = np.nan if dtype.kind not in "mM" else None
+            return values
+        if isinstance(dtype, np.dtype) and dtype.kind != "O":
+            return self.values.to_numpy(copy=True)
+        held = pd.api.types.infer_dtype(self.values.dropna()) if dtype.kind == "O" else dtype.kind
+        if held in ("b", "boolean"):
+            values = pd.arrays.BooleanArray(self._floats > 0, self.missing.copy())
+        elif held in ("i", "u", "integer"):
+            if np.nanmax(np.abs(self._floats), initial=0) >= 2**63:
+                return self.values.to_numpy(object, copy=True, na_value=np.nan)
+            whole = self.values.to_numpy(np.int64, copy=True, na_value=0)
+            values = pd.arrays.IntegerArray(whole, self.missing.copy())
+        else:
+            return self._floats.astype(np.float32 if self._is_single else np.float64)
+        return values if self.missing.any() else values.to_numpy(values.dtype.numpy_dtype)
+
+    @property
+    def _is_single(self) -> bool:
+        """Whether the values have single precision, as Stata's floats do."""
+        dtype = self.values.dtype
+        return bool(getattr(dtype, "numpy_dtype", dtype) == np.float32)
 
     def _check_marks(self, marks: set[str]) -> None:
         labels = self.labels

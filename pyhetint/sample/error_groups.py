@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +29,7 @@ class ErrorGroups:
 
 def read_error_groups(source: Source, sample: Sample, column: Any) -> ErrorGroups | None:
     """The groups in a column or array; ``None`` if they are the clusters themselves."""
+    column = _one_way(column, source)
     name = str(column if isinstance(column, str) else getattr(column, "name", None) or "groups")
     labels = source.ids(column, _OPTION)
     codes = labels.codes[sample.position]
@@ -38,7 +40,8 @@ def read_error_groups(source: Source, sample: Sample, column: Any) -> ErrorGroup
         raise DataError(
             f"{len(clusters):,} clusters of {source.cluster_name!r} straddle two or more groups of "
             f"{name!r}, the first being {source.cluster_ids[clusters[0]]}. {_OPTION} needs groups "
-            "that hold whole clusters: give each cluster one group."
+            "that hold whole clusters: give each cluster one group. If the ids restart in each "
+            f"group, write exposure({name}:{source.cluster_name})."
         )
     if (absent := np.flatnonzero(group < 0)).size:
         raise DataError(
@@ -49,3 +52,23 @@ def read_error_groups(source: Source, sample: Sample, column: Any) -> ErrorGroup
     if count == sample.n_clusters:
         return None
     return ErrorGroups(name, of_cluster, labels.values[np.unique(group)])
+
+
+def _one_way(given: Any, source: Source) -> Any:
+    """One column of groups, also out of a list or a frame of one."""
+    ways: list[Any] = [given]
+    if isinstance(given, str) and given not in source.table:
+        parts = re.split(r"[\s+,]+", given.lstrip("~ "))
+        ways = parts if all(part in source.table for part in parts) else ways
+    elif isinstance(given, list | tuple) and 0 < len(given) != len(source.table):
+        named = all(isinstance(each, str) and each in source.table for each in given)
+        ways = list(given) if named or all(map(pd.api.types.is_list_like, given)) else ways
+    elif len(shape := getattr(given, "shape", ())) == 2:
+        ways = [np.asarray(given)[:, 0] if isinstance(given, np.ndarray) else given] * shape[1]
+    if len(ways) != 1:
+        raise DataError(
+            f"{_OPTION} takes one column: there is no two-way clustering. Give the coarser of two "
+            'nested columns, or "village:household" for their combinations. For dependence across '
+            'groups, use cov_type="conley" or "hac".'
+        )
+    return ways[0]

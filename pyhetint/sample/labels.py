@@ -14,10 +14,15 @@ import numpy as np
 import pandas as pd
 
 from pyhetint._types import Bools, Ints
-from pyhetint.errors import DataError
+from pyhetint.errors import DataError, plural
 from pyhetint.numerics.grouping import compress, joint_codes
 
-_UNSEEN = re.compile(r"[\s\x00-\x1f\u00ad\u200b-\u200f\ufeff]")
+_UNSEEN = re.compile(
+    r"[\x00-\x08\x0e-\x1f\x7f-\x84\x86-\x9f\u00ad\u034f\u061c\u115f\u1160\u17b4\u17b5\u180b-\u180f"
+    r"\u200b-\u200f\u202a-\u202e\u2060-\u206f\u2800\u3164\ufe00-\ufe0f\ufeff\uffa0\ufff9-\ufffb"
+    r"\U000e0000-\U000e01ef]"
+)
+_DASHES = re.compile(r"[\u2010-\u2013\u2212]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +45,8 @@ class Labels:
             labels = _integers(column.to_numpy(np.int64))
         else:
             labels = _sorted(*pd.factorize(column))
-        if labels.is_text and "" in labels.names:
-            return labels.among(np.array([*map(bool, labels.names), False])[labels.codes])
+        if labels.is_text and "" in labels.seen:
+            return labels.among(np.array([*map(bool, labels.seen), False])[labels.codes])
         return labels
 
     def __len__(self) -> int:
@@ -58,6 +63,14 @@ class Labels:
         write: Any = str.strip if kind == "string" else str if kind == "integer" else spell
         return tuple(map(write, self.values.tolist()))
 
+    @cached_property
+    def seen(self) -> tuple[str, ...]:
+        """The names as the eye takes them."""
+        joined = "|".join(self.names)
+        if joined.isascii() and joined.isprintable() and "  " not in joined:
+            return self.names
+        return tuple(map(visible, self.names))
+
     def among(self, rows: Bools) -> Labels:
         """The labels of some rows only; the other rows count as missing."""
         codes = self.codes if rows.all() else np.where(rows, self.codes, -1)
@@ -68,18 +81,33 @@ class Labels:
         return Labels(np.append(used.cumsum() - 1, -1)[codes], self.values[used])
 
     def check_spelling(self, name: str, case: bool) -> None:
-        """Refuse values that differ only in outer spaces or, with ``case``, in any small way."""
+        """Refuse values that look the same or, with ``case``, that differ in any small way."""
         if not self.is_text:
             return
-        keys = tuple(map(_folded, self.names)) if case else self.names
+        keys = tuple(map(_folded, self.seen)) if case else self.seen
         if len(set(keys)) < len(keys):
             index = pd.Index(keys, dtype=object)
-            first, second = self.values[index == index[index.duplicated()][0]].tolist()[:2]
+            alike = np.flatnonzero(index == index[index.duplicated()][0])[:2]
+            first, second = self.values[alike].tolist()
+            one, other = (self.names[place] for place in alike)
+            if not case and one != other:
+                count = len(keys) - len(set(keys))
+                raise DataError(
+                    f"{name!r} has the labels {first!a} and {second!a}, which differ only in "
+                    f"spaces or characters that cannot be seen ({plural(count, 'such pair')} in "
+                    "all). Make them agree, as with .str.normalize('NFKC') and .str.replace()."
+                )
             raise DataError(
                 f"{name!r} has the labels {first!r} and {second!r}, which differ only in "
                 f"{'case, ' * case}spaces or form. Make them agree, as with "
                 f".astype(str).str.strip(){'.str.lower()' * case}, or tell them apart."
             )
+
+
+def visible(text: str) -> str:
+    """Without unseen characters, and with one form of each letter, dash and run of spaces."""
+    text = unicodedata.normalize("NFKC", _UNSEEN.sub("", text))
+    return " ".join(_DASHES.sub("-", text).split())
 
 
 def spell(value: Any) -> str:
@@ -103,8 +131,8 @@ def crossed(parts: Sequence[Labels]) -> Labels:
 
 
 def _folded(name: str) -> str:
-    """A label without its case, letter widths, final full stop, spaces and unseen characters."""
-    return _UNSEEN.sub("", unicodedata.normalize("NFKC", name).casefold()).rstrip(".")
+    """A visible label without its case, spaces and final full stop."""
+    return name.casefold().replace(" ", "").rstrip(".")
 
 
 def _integers(values: Ints) -> Labels:

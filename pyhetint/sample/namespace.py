@@ -1,15 +1,14 @@
-"""Running a formula's Python expressions on the rows that have their columns."""
+"""What the names in a formula's Python expressions mean, and the columns that those give."""
 
 from __future__ import annotations
 
 import ast
 import builtins
 import copy
-import numbers
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -18,13 +17,18 @@ import pandas as pd
 
 from pyhetint._types import Bools
 from pyhetint.errors import DataError, FormulaError, PyhetintError, nearest
+from pyhetint.formula import habits
 from pyhetint.formula.engines import transforms, unwrap
 from pyhetint.formula.expression import SPECIAL, Expression, called
+from pyhetint.sample import labelled, lines
+from pyhetint.sample.alignment import align_result
 from pyhetint.sample.column import Column, where
-from pyhetint.sample.factors import check_width
+from pyhetint.sample.factors import Lacking
+from pyhetint.sample.steps import Evaluation, PassThrough, reaches
 from pyhetint.sample.table import Table
 
-_BASES = ("bs", "cr", "cs", "cc", "poly")
+_ORDERINGS = ast.Lt | ast.LtE | ast.Gt | ast.GtE
+_RANKING = ("codes", "between", "lt", "le", "gt", "ge", "rank")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +46,7 @@ def _categories(
     return Categories(data, contrasts if contrast is None else contrast, levels)
 
 
-_OURS: dict[str, Any] = {"C": _categories, "I": lambda value: value}
+_OURS: dict[str, Any] = {"C": PassThrough(_categories), "I": PassThrough(lambda value: value)}
 
 
 class Program(NamedTuple):
@@ -53,6 +57,16 @@ class Program(NamedTuple):
     constants: dict[str, Any]
     columns: dict[str, Column]
     calls: dict[str, ast.Call]
+
+    @property
+    def lacking(self) -> Lacking:
+        """The rows that can have no value, by the column that they lack.
+
+        A lag or a filled column may have one in any row, which only running it can tell.
+        """
+        if reaches(self.tree, self.constants):
+            return {}
+        return {column.name: column.missing for column in self.columns.values()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,25 +89,32 @@ class Namespace:
 
         Whatever is returned runs over all the caller's rows, and is missing outside ``rows``.
         """
-        chosen, name = np.flatnonzero(rows), program.expression.name
-        index = self.table.index if rows.all() else self.table.index[chosen]
+        name, index = program.expression.name, self.table.index
+        nodes = list(ast.walk(program.tree))
+        ranks = any(isinstance(n, _ORDERINGS) or getattr(n, "attr", "") in _RANKING for n in nodes)
         for column in inputs.values():
-            if column.is_numeric:
+            if ranks:
+                labelled.check_levels(column.name, column.values)
+            if column.is_numeric and not reaches(program.tree, program.constants):
                 column.numbers(rows)
-        series = {key: pd.Series(c.plain(chosen), index, name=c.name) for key, c in inputs.items()}
-        flags: list[str] = []
+        series = {key: pd.Series(c.plain(), index, name=c.name) for key, c in inputs.items()}
+        evaluation = Evaluation(name, {**program.constants, **series}, index, rows)
         try:
-            with np.errstate(all="call", call=lambda flag, _: flags.append(flag)):
-                value = self._execute(program, series)
+            value = _execute(program, evaluation)
         except FormulaError:
             for column in inputs.values():
-                if not column.is_numeric and column.labels.is_text:
-                    column.check_categories()
+                if not column.is_numeric:
+                    labelled.refuse(column.name, column.values)
+                    if column.labels.is_text:
+                        column.check_categories()
             raise
 
         def spread(line: Any) -> Column:
-            column = _spread(name, line, index, rows)
-            if "invalid value" in flags and (undefined := column.missing & rows).any():
+            column = _as_column(name, line, index, rows)
+            if (
+                evaluation.undefined.any()
+                and (undefined := evaluation.undefined & column.missing & rows).any()
+            ):
                 raise DataError(
                     f"{name!r} is not defined in {where(undefined)}, as with 0/0 or the logarithm "
                     "of a negative number. Correct those values or the transform."
@@ -110,7 +131,11 @@ class Namespace:
 
     def constant(self, expression: Expression) -> Any:
         """The value of an option, which does not depend on the columns."""
-        return self._execute(self.compile(expression, columns=False), {})
+        program = self.compile(expression, columns=False)
+        if isinstance(program.tree, ast.Constant):
+            return program.tree.value
+        no_rows = pd.RangeIndex(0), np.zeros(0, dtype=bool)
+        return _execute(program, Evaluation(expression.name, program.constants, *no_rows))
 
     def column(self, expression: Expression) -> Column:
         """An expression that gives one value per row, without reference to neighbours."""
@@ -122,8 +147,8 @@ class Namespace:
         if isinstance(program.tree, ast.Name) and program.columns:
             return program.columns[program.tree.id]
         rows = np.ones(len(self.table), dtype=bool)
-        for column in program.columns.values():
-            rows &= ~column.missing
+        for absent in program.lacking.values():
+            rows &= ~absent
         if not rows.any():
             return Column(expression.name, pd.Series(np.full(len(rows), np.nan)))
         value = self.run(program, program.columns, rows)
@@ -131,19 +156,22 @@ class Namespace:
             raise expression.span.error(f"This gives {len(value)} columns, where one is needed.")
         return value.data if isinstance(value, Categories) else value
 
-    def _execute(self, program: Program, inputs: Mapping[str, Any]) -> Any:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", SyntaxWarning)
-                tree = ast.fix_missing_locations(ast.Expression(program.tree))
-                code = compile(tree, "<formula>", "eval")
-            return unwrap(eval(code, {**program.constants, **inputs}))
-        except PyhetintError:
-            raise
-        except Exception as error:
-            span = program.expression.span
-            problem = f"{type(error).__name__}: {error}".rstrip(".")
-            raise span.error(f"{program.expression.name} cannot be computed. {problem}.") from error
+
+def _execute(program: Program, evaluation: Evaluation) -> Any:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SyntaxWarning)
+            return evaluation.run(program.tree)
+    except FormulaError as error:
+        raise program.expression.span.error(str(error)) from None
+    except PyhetintError:
+        raise
+    except Exception as error:
+        problem = f"{type(error).__name__}: {error}".rstrip(".") + "."
+        if "truth value of" in problem or re.search(r"r?(and|or)_'|bitwise_|for [&|]:", problem):
+            problem = habits.LOGIC
+        expression = program.expression
+        raise expression.span.error(f"{expression.name} cannot be computed. {problem}") from error
 
 
 class _Binder(ast.NodeTransformer):
@@ -165,12 +193,10 @@ class _Binder(ast.NodeTransformer):
         function = _OURS.get(name) or self._find(name, callable)
         if function is _ABSENT:
             known = [*SPECIAL, "exposure", *transforms(self._namespace.engine)]
-            remedy = f"The nearest is {nearest(name, known)}()."
+            remedy = habits.for_function(name) or f"The nearest is {nearest(name, known)}()."
             if name in transforms("patsy"):
                 remedy = 'It needs formula_engine="patsy".'
             raise span.error(f"There is no function {name}(). {remedy}")
-        if name in _BASES and function is transforms(self._namespace.engine)[name]:
-            function = partial(_basis, function, span.text)
         node.func = ast.Constant(None)
         self.generic_visit(node)
         node.func = _bind(self._program.constants, "name", function)
@@ -196,9 +222,11 @@ class _Binder(ast.NodeTransformer):
         alone = self._use_columns and isinstance(program.expression.tree, ast.Name)
         if value is _ABSENT or (alone and getattr(value, "ndim", 0) != 2):
             absence = f"There is no variable {name!r} where the model is made."
-            raise program.expression.span.error(
-                table.absence(name) if self._use_columns else absence
-            )
+            if remedy := habits.for_name(name):
+                absence = f"There is no column or variable {name!r}. {remedy}"
+            elif self._use_columns:
+                absence = table.absence(name)
+            raise program.expression.span.error(absence)
         return _bind(program.constants, "name", value)
 
     def _find(self, name: str, suits: Callable[[Any], bool]) -> Any:
@@ -217,42 +245,18 @@ def _bind(found: dict[str, Any], kind: str, value: Any) -> ast.Name:
     return ast.Name(key, ast.Load())
 
 
-def _basis(function: Callable[..., Any], term: str, x: Any, *args: Any, **options: Any) -> Any:
-    """One of the engines' bases, once its size is known to be within the limits."""
-    for size in (*args[:1], options.get("df"), options.get("degree")):
-        if isinstance(size, numbers.Integral):
-            check_width(int(size), len(x), term)
-    return function(x, *args, **options)
-
-
 def _has_rows(value: Any, n_rows: int) -> bool:
     return isinstance(value, pd.Series | np.ndarray) and value.shape == (n_rows,)
 
 
-def _align(name: str, line: pd.Series, index: pd.Index) -> pd.Series:
-    """A Series can be meant by label or, if it is numbered afresh, by position; not by both."""
-    by_position = line.index.equals(pd.RangeIndex(len(index)))
-    by_label = line.index.is_unique and index.isin(line.index).all()
-    if by_position == by_label:
-        raise DataError(
-            f"{name!r} gives a Series whose index is not the data's, so its rows cannot be "
-            "matched safely. Make it a column of the data, or return .to_numpy()."
-        )
-    return line if by_position else line.reindex(index)
-
-
-def _spread(name: str, line: Any, index: pd.Index, rows: Bools) -> Column:
-    """Values for the rows of ``index`` as a column over all rows."""
-    if isinstance(line, pd.Series) and not line.index.equals(index):
-        line = _align(name, line, index)
+def _as_column(name: str, line: Any, index: pd.Index, rows: Bools) -> Column:
+    """A result as a column that is missing outside ``rows``."""
+    if isinstance(line, pd.Series):
+        line = align_result(name, line, index)
     if pd.api.types.is_number(line):
         line = np.full(len(index), line)
     listed = isinstance(line, list) or getattr(line, "ndim", 0) == 1
     if not listed or len(line) != len(index):
         raise DataError(f"{name!r} must give one value for each row that it is given.")
     values = pd.Series(line).reset_index(drop=True)
-    if not rows.all():
-        if values.dtype.kind in "iub":
-            values = values.convert_dtypes()
-        values = values.set_axis(np.flatnonzero(rows)).reindex(pd.RangeIndex(len(rows)))
-    return Column(name, values)
+    return Column(name, lines.blanked(values, ~rows, values.index))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
@@ -11,7 +12,13 @@ import numpy as np
 import pandas as pd
 
 from pyhetint.errors import DataError, listing, nearest
+from pyhetint.sample.alignment import align_option
 from pyhetint.sample.column import Column
+from pyhetint.sample.foreign import decoded, to_pandas, wrapped
+from pyhetint.sample.labels import crossed, visible
+
+# A header is looked for in this many of the first rows.
+_TOP_ROWS = 20
 
 
 class Table:
@@ -32,7 +39,7 @@ class Table:
             self._frame = data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
             self.names, self.index = [str(name) for name in data.columns], self._frame.index
         else:
-            frame = _foreign(data)
+            frame = wrapped(data)
             # A pyarrow table cannot be changed, so it needs no copy.
             self._frame = data if frame.implementation.is_pyarrow() else frame.clone().to_native()
             self.names, self.index = list(map(str, frame.columns)), pd.RangeIndex(len(frame))
@@ -62,15 +69,28 @@ class Table:
             elif isinstance(self._frame, pd.DataFrame):
                 values = self._frame[self._frame.columns[self._places[_key(name)]]]
             else:
-                values = _to_pandas(_foreign(self._frame)[self.names[self._places[_key(name)]]])
-            self._columns[name] = Column(name, values)
+                values = to_pandas(wrapped(self._frame)[self.names[self._places[_key(name)]]])
+            self._columns[name] = Column(name, decoded(values))
         return self._columns[name]
 
     def absence(self, name: str) -> str:
         """A sentence on a column that is not there."""
         meant = nearest(name, self.names)
+        if (row := self._header_row(name)) is not None:
+            remedy = (
+                f"so a title was probably read as the header. Read the file with skiprows={row + 1}"
+                ", or more if blank lines follow the title"
+            )
+            if self.names[0] in ("0", "column_1"):
+                remedy = "so the file was read as having no header. Leave out header=None"
+            return f"There is no column {name!r}, but it is a value in row {row}, {remedy}."
         if len(self.names) == 1 and name in meant:
             return f"The data has one column, {meant[:60]!r}. Read the file with the right sep=."
+        if meant != name and visible(meant) == visible(name):
+            return (
+                f"There is no column {name!r}. The nearest is {meant!a}, which differs in spaces "
+                "or unseen characters. Rename it, as with df.rename(columns=str.strip)."
+            )
         if name and f"{name} " in meant.strip():
             return f"There is no column {name!r}. A formula writes {meant!r} in `backticks`."
         return f"There is no column {name!r}. The nearest is {meant!r}."
@@ -78,6 +98,9 @@ class Table:
     def read(self, given: Any, option: str) -> Column:
         """An option that is a column's name, or one value per row."""
         if isinstance(given, str):
+            parts = [part.strip(" `") for part in given.split(":")]
+            if given not in self and len(parts) > 1:
+                return self._joined(given, parts, option)
             if given not in self:
                 raise DataError(f"{option}: {self.absence(given)}")
             return self.column(given)
@@ -91,28 +114,55 @@ class Table:
             import narwhals as nw
 
             series = nw.from_native(given, series_only=True, pass_through=True)
-            given = _to_pandas(series).array if isinstance(series, nw.Series) else None
+            given = to_pandas(series).array if isinstance(series, nw.Series) else None
         if given is None or getattr(given, "ndim", 1) != 1 or len(given) != len(self):
             raise DataError(
                 f"{option} must be a column's name, or one value for each of {len(self):,} rows."
             )
-        return Column(option, pd.Series(given, copy=True))
+        return Column(option, decoded(pd.Series(given, copy=True)))
+
+    def copy_frame(self) -> Any:
+        """A copy of the data, as the library that it came from holds it."""
+        if isinstance(self._frame, pd.DataFrame):
+            return self._frame.copy()
+        frame = wrapped(self._frame)
+        return self._frame if frame.implementation.is_pyarrow() else frame.clone().to_native()
 
     def forget(self) -> None:
         """Free what was worked out from the columns read so far."""
         self._columns.clear()
 
     def _aligned(self, given: pd.Series, option: str) -> pd.Series:
-        index = given.index
-        foreign = not isinstance(self._frame, pd.DataFrame)
-        if index.equals(self.index) or (foreign and len(given) == len(self)):
-            return given.copy()
-        if index.is_unique and self.index.is_unique and self.index.isin(index).all():
-            return given.reindex(self.index)
-        raise DataError(
-            f"{option} is a Series whose index does not match the data's. Give a column's name or, "
-            "to match by position, .to_numpy()."
-        )
+        named = isinstance(given.name, str) and given.name in self
+        namesake = self.column(given.name).values if named else None
+        labelled = isinstance(self._frame, pd.DataFrame)
+        return align_option(option, decoded(given), self.index, namesake, labelled)
+
+    def _joined(self, name: str, parts: list[str], option: str) -> Column:
+        """Several columns of ids as one, as in ``village:household``."""
+        labels = crossed([self.read(part, option).ids() for part in parts])
+        if not labels.values.is_unique:
+            raise DataError(f"{option}: the ids in {name!r} hold colons. Join them in one column.")
+        return Column(name, pd.Series(pd.Categorical.from_codes(labels.codes, labels.values)))
+
+    def _header_row(self, name: str) -> int | None:
+        """The row that holds a missing name, where the columns' own names look made up."""
+        made_up = re.compile(r"Unnamed: \d+|_duplicated_\d+|column_\d+|\d*|\s*")
+        if (
+            len(self.names) > 2
+            and 2 * sum(map(bool, map(made_up.fullmatch, self.names))) < len(self.names) - 1
+        ):
+            return None
+        if isinstance(self._frame, pd.DataFrame):
+            rows = list(self._frame.head(_TOP_ROWS).itertuples(name=None))
+        else:
+            rows = wrapped(self._frame).head(_TOP_ROWS).rows()
+        for number, row in enumerate(rows):
+            cells = [*row[0], *row[1:]] if isinstance(row[0], tuple) else row
+            texts = [cell for cell in cells if isinstance(cell, str)]
+            if any(name in map(str.strip, re.split(r"[,;\t]", text)) for text in texts):
+                return number
+        return None
 
 
 def _key(name: str) -> str:
@@ -125,35 +175,3 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
         return pd.DataFrame(dict(data))
     except ValueError as error:
         raise DataError(f"The data cannot be made into a frame: {error}") from error
-
-
-def _foreign(data: Any) -> Any:
-    import narwhals as nw
-
-    try:
-        return nw.from_native(data, eager_only=True)
-    except (TypeError, ValueError) as error:
-        repeated = isinstance(error, ValueError)
-        raise DataError(
-            f"The data must have one column of each name. {error}"
-            if repeated
-            else f"data must be a pandas or polars DataFrame or a pyarrow Table, not a "
-            f"{type(data).__name__}. Collect a lazy frame first."
-        ) from error
-
-
-def _to_pandas(series: Any) -> pd.Series:
-    """A narwhals series, keeping whole numbers exact and declared levels in their order."""
-    import narwhals as nw
-
-    dtype = series.dtype
-    if dtype.is_integer() and series.null_count():
-        values, absent = series.fill_null(0).to_numpy(), series.is_null().to_numpy()
-        return pd.Series(pd.arrays.IntegerArray(values, absent))
-    if dtype == nw.Categorical and series.implementation.is_pyarrow():
-        return series.to_native().to_pandas()
-    if dtype in (nw.Enum, nw.Categorical):
-        levels = series.to_native().dtype.categories.to_list() if dtype == nw.Enum else None
-        return pd.Series(pd.Categorical(series.cast(nw.String).to_numpy(), levels))
-    values = series.to_numpy()
-    return pd.Series(values if values.ndim == 1 else list(values))

@@ -179,8 +179,8 @@ def large():
         ("exposure(hh, subsets=many)", "subsets=many has 21 levels, and the limit is 20"),
         ("exposure(half)", "more than 5,000 levels.*bins="),
         ("exposure(half, measure='share')", "more than 5,000 levels.*bins="),
-        ("exposure(hh) + C(hh)", r"29,999 design columns.*limit is 5,000.*C\(hh\)"),
-        ("exposure(hh) + C(k):C(hundred)", "10,000 design columns"),
+        ("exposure(hh) + x + x:C(hh)", r"30,000 design columns.*limit is 5,000.*C\(hh\)"),
+        ("exposure(hh) + x:C(k):C(hundred)", "10,000 design columns"),
         ("exposure(hh) + mean(C(hh))", "limit is 5,000"),
         ("exposure(hh) + mean(x, by=hh)", "by=hh has 30,000 levels, and the limit is 100"),
         ("exposure(hh) + sieve(x, w, k, degree=40)", "12,340 design columns"),
@@ -202,8 +202,8 @@ def test_limits_are_refused_before_memory_is_taken(large, right, message):
 
 def test_too_many_values_are_refused():
     data = households(150_000, sizes=(2, 2))
-    with pytest.raises(phi.DataError, match="3,999 design columns for 300,000 rows"):
-        phi.aipw("y ~ z | exposure(hh) + C(id % 4000)", data)
+    with pytest.raises(phi.DataError, match="4,000 design columns for 300,000 rows"):
+        phi.aipw("y ~ z | exposure(hh) + x:C(id % 4000)", data)
 
 
 def test_the_limits_themselves_are_allowed():
