@@ -124,8 +124,13 @@ def shared_facts(fits: Sequence[View], yname: str | None) -> list[tuple[str, str
     return [("Outcome", str(yname or outcomes)), *(f for f in common if f[0] != "Outcome")]
 
 
+def _whole_call(fit: View) -> str:
+    specification = fit.study.source.specification
+    return summary.call_of(fit).replace(specification.text, specification.whole_text, 1)
+
+
 def heading(fits: Sequence[View], facts: Sequence[tuple[str, str]]) -> list[Section]:
     return [
-        [Paragraph(call, "Call: ") for call in dict.fromkeys(map(summary.call_of, fits))],
+        [Paragraph(call, "Call: ") for call in dict.fromkeys(map(_whole_call, fits))],
         [Paragraph(text, f"{name}:".ljust(12)) for name, text in facts],
     ]

@@ -54,25 +54,23 @@ def summarize_stack(
         *heading(fits, facts),
         grid,
         [Paragraph(legend)],
-        *_ratio_sections(columns, alpha),
+        *_first_stages(columns),
+        fieller_grid(view.estimates, alpha, weak_only=True),
         *(() if slim else _tests(columns)),
         summary.notes_of(replace(view, study=study), [*lost, *notes]),
     ]
     return Summary(str(title or ""), sections, facts, figures)
 
 
-def _ratio_sections(columns: dict[str, Column], alpha: float | None) -> Iterator[Section]:
+def _first_stages(columns: dict[str, Column]) -> Iterator[Section]:
+    """Outcomes on the same rows share one."""
     shown: list[Grid] = []
     for name, column in columns.items():
-        estimates = column.view.estimates
         if column.stages is not None:
-            grid = first_stage_grid(column.stages[1], estimates)
-            if grid not in shown:
-                yield first_stage_grid(column.stages[1], estimates, f" for {name}" * bool(shown))
-            shown.append(grid)
-        if estimates.ratios is not None:
-            labelled = tuple(replace(t, label=f"{name}.{t.label}") for t in estimates.terms)
-            yield fieller_grid(replace(estimates, terms=labelled), alpha, weak_only=True)
+            stage = column.stages[1], column.view.estimates
+            if (grid := first_stage_grid(*stage)) not in shown:
+                yield first_stage_grid(*stage, f" for {name}" * bool(shown))
+                shown.append(grid)
 
 
 def _tests(columns: dict[str, Column]) -> Iterator[Section]:
