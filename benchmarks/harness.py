@@ -22,7 +22,7 @@ class Harness:
         parser.add_argument("--jobs", type=int, default=-1)
         parser.add_argument("--only", default="", help="run just the studies with this in the name")
         self._arguments = parser.parse_args()
-        self.jobs, self.draws = self._arguments.jobs, self._arguments.draws
+        self.jobs = self._arguments.jobs
 
     def run(self):
         warnings.simplefilter("ignore", phi.PyhetintWarning)
@@ -35,9 +35,12 @@ class Harness:
     def chosen(self, studies):
         return [(name, study) for name, study in studies.items() if self._arguments.only in name]
 
+    def draws(self, usual):
+        return self._arguments.draws or usual
+
     def study(self, name, design, estimators=None, draws=1_000):
         """A Monte Carlo study whose seed follows from its name."""
-        draws, seed = self.draws or draws, zlib.crc32(name.encode())
+        draws, seed = self.draws(draws), zlib.crc32(name.encode())
         study = monte_carlo(design, estimators, draws=draws, seed=seed, n_jobs=self.jobs)
         for (estimator, message), count in study.failures.value_counts(
             ["estimator", "message"]

@@ -42,13 +42,13 @@ def repeat(harness, name, draw, draws=1_000):
         warnings.simplefilter("ignore", phi.PyhetintWarning)
         return draw(np.random.default_rng(seed))
 
-    seeds = np.random.SeedSequence(zlib.crc32(name.encode())).spawn(harness.draws or draws)
+    seeds = np.random.SeedSequence(zlib.crc32(name.encode())).spawn(harness.draws(draws))
     return joblib.Parallel(harness.jobs)(joblib.delayed(quietly)(seed) for seed in seeds)
 
 
 def compliers(harness):
     studies = {"strong, 200 households": (200, 2.0), "strong, 1,000": (1_000, 2.0)}
-    for name, (n, push) in harness.chosen({**studies, "weak, 500": (500, 0.26)}):
+    for name, (n, push) in harness.chosen({**studies, "weak, 500": (500, 0.3)}):
 
         def draw(rng, n=n, push=push):
             effects = phi.aipw(OFFER, offered(rng, n, push)).fit().ade()

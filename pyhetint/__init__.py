@@ -21,9 +21,11 @@ from pyhetint.nuisance.experiments.designs import (
 )
 from pyhetint.report.comparison import Comparison
 from pyhetint.report.diagnostics import Diagnostics
+from pyhetint.report.sensitivity import Sensitivity
 from pyhetint.report.summary import Summary
 from pyhetint.results import Effects
 from pyhetint.sample.augment import add_exposure
+from pyhetint.sample.nearby import nearby
 from pyhetint.selection import StructureChoice, select_structure
 
 __version__ = "0.2.0"
@@ -41,6 +43,7 @@ __all__ = [
     "Model",
     "PyhetintError",
     "PyhetintWarning",
+    "Sensitivity",
     "StructureChoice",
     "Summary",
     "SupportError",
@@ -49,6 +52,7 @@ __all__ = [
     "aipw",
     "compare",
     "ipw",
+    "nearby",
     "ols",
     "select_structure",
     "simulate",

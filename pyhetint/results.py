@@ -20,7 +20,6 @@ from pyhetint.estimation.population import Scope
 from pyhetint.estimation.support import Support
 from pyhetint.inference import combinations
 from pyhetint.inference.estimates import Estimates
-from pyhetint.inference.intervals import margins
 from pyhetint.inference.joint import JointTest
 from pyhetint.inference.multiple_testing import adjust
 from pyhetint.inference.ratios import fieller_sets
@@ -32,6 +31,7 @@ from pyhetint.origins.same_data import count_clusters, count_units
 from pyhetint.origins.stack import Stack
 from pyhetint.report import frames
 from pyhetint.report.diagnostics import Diagnostics, diagnose
+from pyhetint.report.sensitivity import Sensitivity, assess
 from pyhetint.report.study import Selection, View, select
 from pyhetint.report.summary import Summary
 
@@ -130,7 +130,7 @@ class Effects:
             if joint:
                 raise PyhetintError("Fieller's sets hold one by one: leave out joint=True.")
             return pd.DataFrame(fieller_sets(estimates, alpha).limits, list(estimates.labels))
-        margin = margins(alpha, estimates.covariance, estimates.degrees, joint)
+        margin = estimates.margins(alpha, joint)
         limits = np.column_stack([estimates.values - margin, estimates.values + margin])
         return pd.DataFrame(limits, list(estimates.labels))
 
@@ -361,6 +361,35 @@ class Effects:
     def diagnostics(self, n_influential: int = 10) -> Diagnostics:
         """The fit's cells and covariate balance, and the clusters that move these effects most."""
         return diagnose(self._origin.only_fit("diagnostics()"), n_influential)
+
+    def sensitivity(
+        self,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        benchmark: Any = None,
+        *,
+        alpha: float = 0.05,
+    ) -> Sensitivity:
+        """How far a hidden confounder could move these effects. For linear estimands of `aipw`.
+
+        Parameters
+        ----------
+        cf_y
+            The share of the outcome's residual variance that it explains.
+        cf_d
+            The share of the variation in the effect's ideal weights, its Riesz representer, that
+            is due to it: how well it predicts own and neighbours' treatments.
+        rho
+            The correlation of the two errors that it causes; 1 is the worst case.
+        benchmark
+            Terms of the formula, such as ``["x", "mean(x)"]``, or a dict of such lists by name.
+            The confounder is then as strong as these terms, measured by refitting without them,
+            and ``cf_y`` and ``cf_d`` are not used.
+        alpha
+            One minus the intervals' coverage.
+        """
+        return assess(self._origin.only_fit("sensitivity()"), cf_y, cf_d, rho, benchmark, alpha)
 
     def plot(
         self,

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
-from pyhetint.errors import listing
+from pyhetint.errors import check_fraction, listing
 from pyhetint.estimation.plan import Term
 from pyhetint.inference.basis import Basis
-from pyhetint.inference.intervals import two_sided
+from pyhetint.inference.intervals import critical_value, pointwise_level, two_sided
 
 _FEW_DEGREES = 3
 
@@ -85,7 +85,7 @@ class Estimates:
 
     @cached_property
     def errors(self) -> Floats:
-        return np.sqrt(self.covariance.diagonal())
+        return np.sqrt(self.basis.variances(self.contrasts))
 
     @cached_property
     def degrees(self) -> Floats:
@@ -96,6 +96,12 @@ class Estimates:
     @property
     def pvalues(self) -> Floats:
         return two_sided(self.values / self.errors, self.degrees)
+
+    def margins(self, alpha: float, joint: bool = False) -> Floats:
+        """Half the width of each interval, alone or in a ``joint`` band."""
+        check_fraction("alpha", alpha)
+        level = pointwise_level(alpha, self.covariance) if joint else alpha
+        return critical_value(level, self.degrees) * self.errors
 
     @property
     def fragile(self) -> list[Note]:

@@ -18,16 +18,22 @@ def two_sided(statistic: Floats, df: Floats) -> Floats:
     return 2 * stdtr(df, -np.abs(statistic))
 
 
+def critical_value(alpha: float, df: Floats) -> Floats:
+    from scipy.special import stdtrit
+
+    return -stdtrit(df, alpha / 2)
+
+
 def margins(alpha: float, covariance: Floats, df: Floats, joint: bool) -> Floats:
     """Half the width of each interval, alone or in a ``joint`` band."""
     from scipy.special import stdtrit
 
     check_fraction("alpha", alpha)
-    level = _pointwise_level(alpha, covariance) if joint else alpha
+    level = pointwise_level(alpha, covariance) if joint else alpha
     return -stdtrit(df, level / 2) * np.sqrt(covariance.diagonal())
 
 
-def _pointwise_level(alpha: float, covariance: Floats) -> float:
+def pointwise_level(alpha: float, covariance: Floats) -> float:
     """The level at which each interval must be built for all to hold together at ``alpha``.
 
     It comes from the largest of correlated normal draws, with a fixed seed so that a band is

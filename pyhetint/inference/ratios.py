@@ -12,6 +12,7 @@ from pyhetint._types import Floats
 from pyhetint.errors import check_fraction
 from pyhetint.estimation.plan import Term
 from pyhetint.inference.estimates import Estimates, Ratios
+from pyhetint.inference.intervals import critical_value
 
 # Staiger and Stock's rule of thumb for the F statistic of a denominator.
 WEAK = 10.0
@@ -55,7 +56,7 @@ def divide(
 def strength(estimates: Estimates) -> Floats:
     """Each denominator's F statistic; infinite if it has no sampling error."""
     denominators, contrasts = estimates.as_ratios()
-    variance = estimates.basis.covariance_of(contrasts).diagonal()
+    variance = estimates.basis.variances(contrasts)
     return np.divide(denominators**2, variance, np.full(len(variance), np.inf), where=variance > 0)
 
 
@@ -66,12 +67,10 @@ def fieller_sets(estimates: Estimates, alpha: float) -> FiellerSets:
     linearisation less d u, so the set solves a quadratic in d. Without a denominator it is the
     usual interval.
     """
-    from scipy.special import stdtrit
-
     check_fraction("alpha", alpha)
     denominators, contrasts = estimates.as_ratios()
     relative = contrasts / denominators[:, None]
-    critical = stdtrit(estimates.degrees, alpha / 2) ** 2
+    critical = critical_value(alpha, estimates.degrees) ** 2
     square = 1 - critical / strength(estimates)
     cross = critical * (estimates.contrasts @ estimates.basis.covariance * relative).sum(axis=1)
     discriminant = cross**2 + square * critical * estimates.errors**2

@@ -13,7 +13,6 @@ from pyhetint._types import Ints, Note
 from pyhetint.errors import PyhetintError, SupportError, check_choice
 from pyhetint.estimation.plan import make_label
 from pyhetint.inference.estimates import Estimates
-from pyhetint.inference.intervals import margins
 from pyhetint.inference.joint import JointTest, Restrictions
 from pyhetint.inference.stacking import stack_estimates, stack_restrictions
 from pyhetint.origins.origin import NullOf, Origin, Planner
@@ -129,7 +128,7 @@ class Stack(Origin):
         estimates = self.estimates
         each = {name: column.tidy(alpha) for name, column in self.columns.items()}
         rows = pd.concat(each, names=["member"]).reset_index(level="member").reset_index(drop=True)
-        margin = margins(alpha, estimates.covariance, estimates.degrees, joint)
+        margin = estimates.margins(alpha, joint)
         rows = rows.assign(
             term=list(estimates.labels),
             conf_low=estimates.values - margin,
