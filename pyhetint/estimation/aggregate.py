@@ -5,22 +5,40 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyhetint._types import Note
 from pyhetint.errors import PyhetintError, check_choice
 from pyhetint.estimation.cells import KINDS, Entry, Levels, axes_of, entries, unlisted_notes
-from pyhetint.estimation.components import Among, Component, Exposed, Rule
+from pyhetint.estimation.components import Among, Component, Exposed, Form, Rule
 from pyhetint.estimation.partition import Partition
 from pyhetint.estimation.plan import Estimand, Plan, Term, make_label
-from pyhetint.estimation.population import Scope, averaging_of
-from pyhetint.estimation.support import CommonSupport, Support
-from pyhetint.sample.strata import name_exposure
+from pyhetint.estimation.population import Averaging, Population, Scope, averaging_of
+from pyhetint.estimation.support import CONSTANT, CommonSupport, Support
+from pyhetint.sample.arrays import Sample
+from pyhetint.sample.strata import Cell, name_exposure
 
-# For the entries of one aggregate: each weight's value, and the weight as the estimand holds it.
-_Weigher = Callable[[list[Entry]], list[tuple[float, float | Component]]]
+
+class _Share(NamedTuple):
+    """One effect's part in an aggregate.
+
+    Attributes
+    ----------
+    size
+        Its weight, the units without support included.
+    weight, form
+        The weight and the effect as the estimand holds them.
+    """
+
+    size: float
+    weight: float | Component
+    form: Form
+
+
+_Weigher = Callable[[list[Entry]], list[_Share]]
 
 
 def plan_aggregate(
@@ -40,7 +58,8 @@ def plan_aggregate(
     if onto is not None and "exposure" not in over:
         raise PyhetintError('onto= merges exposures, so over= must include "exposure".')
 
-    found = list(entries(support, KINDS[effect.lower()], scopes, baseline))
+    possible = entries(support, KINDS[effect.lower()], scopes, baseline)
+    found = [_even_if_constant(support, entry) for entry in possible]
     gathered: dict[Term, list[Entry]] = {}
     for entry in found:
         gathered.setdefault(_term(support, entry, over, onto), []).append(entry)
@@ -51,32 +70,44 @@ def plan_aggregate(
     if baseline and any(baseline) and any(entry.term.baseline for entry in found):
         against = ",".join(name_exposure(support.fit.sample, baseline))
         plan.notes.append(Note(f"The effects being averaged are against exposure ({against})."))
-    for term, members in sorted(gathered.items(), key=lambda item: _order(item[0], gathered)):
-        weighted = list(zip(members, weigh(members), strict=True))
+    blocks = list(dict.fromkeys((term.subset, term.group) for term in gathered))
+    for term, members in sorted(gathered.items(), key=lambda item: _order(blocks, *item)):
+        shares = weigh(members)
         kept = [
-            (entry, entry.comparison, size, weight)
-            for entry, (size, weight) in weighted
-            if size > 0 and isinstance(entry.comparison, CommonSupport)
+            (entry.comparison, share)
+            for entry, share in zip(members, shares, strict=True)
+            if share.size > 0 and share.form and isinstance(entry.comparison, CommonSupport)
         ]
         if not kept:
             plan.skipped.append((term, "none of the effects with a weight in it has support"))
             continue
-        covered = sum(size * (1 - comparison.omitted) for _, comparison, size, _ in kept)
+        covered = sum(share.size * (1 - comparison.omitted) for comparison, share in kept)
         plan.estimands.append(
             Estimand(
                 term,
-                tuple(entry.form for entry, *_ in kept),
-                min(comparison.n_clusters for _, comparison, *_ in kept),
-                tuple(weight for *_, weight in kept),
-                omitted=1 - covered / sum(size for _, (size, _) in weighted),
+                tuple(share.form for _, share in kept),
+                min(comparison.n_clusters for comparison, _ in kept),
+                tuple(share.weight for _, share in kept),
+                omitted=1 - covered / sum(share.size for share in shares),
             )
         )
     return plan
 
 
-def _order(term: Term, gathered: dict[Term, list[Entry]]) -> tuple[Any, ...]:
-    blocks = list(dict.fromkeys((each.subset, each.group) for each in gathered))
-    return blocks.index((term.subset, term.group)), term.z or 0, term.exposure or ()
+def _even_if_constant(support: Support, entry: Entry) -> Entry:
+    """Leaving out the effects whose cells have no events would select on the outcome."""
+    if entry.comparison != CONSTANT:
+        return entry
+    comparison = support.compare(entry.subset, entry.cells, entry.scope, constant=True)
+    return entry._replace(comparison=comparison or CONSTANT)
+
+
+def _order(blocks: list[Any], term: Term, members: list[Entry]) -> tuple[Any, ...]:
+    """By subset and group, own treatment, and exposure; one given as text keeps its own order."""
+    exposure = term.exposure or ()
+    if any(isinstance(level, str) for level in exposure):
+        exposure = members[0].cells[0].exposure
+    return blocks.index((term.subset, term.group)), term.z or 0, exposure
 
 
 def _term(support: Support, entry: Entry, over: Sequence[str], onto: Partition | None) -> Term:
@@ -84,9 +115,7 @@ def _term(support: Support, entry: Entry, over: Sequence[str], onto: Partition |
     term, levels = entry.term, entry.cells[0].exposure
     inside = name_exposure(support.fit.sample, levels)
     if "subset" in over:
-        term = replace(
-            term, subset=onto.names[onto.part_of(entry.subset)] or None if onto else None
-        )
+        term = replace(term, subset=_merged(support.fit.sample, entry.subset, onto))
     if "exposure" in over:
         coarse = onto.coarsen(levels) if onto else ()
         against = onto.coarsen(entry.cells[-1].exposure) if onto and term.baseline else None
@@ -97,33 +126,75 @@ def _term(support: Support, entry: Entry, over: Sequence[str], onto: Partition |
     return replace(term, label=make_label(term.effect, term.z, (term.subset, term.group), inside))
 
 
+def _merged(sample: Sample, subset: int, onto: Partition | None) -> str | None:
+    """The name of the subsets that a partition puts with this one; ``None`` for all of them."""
+    if onto is None:
+        return None
+    if not sample.exposure_map.kinds:
+        return onto.names[onto.part_of(subset)] or None
+    parts = [set(map(sample.exposure_map.subset_of, part)) for part in onto.parts]
+    together = sorted({other for part in parts if subset in part for other in part})
+    names = [sample.subset_names[other] for other in together]
+    return "_".join(names) if len(names) < len(sample.subset_names) else None
+
+
 def _weigher(support: Support, weights: object, found: list[Entry], by_exposure: bool) -> _Weigher:
     if isinstance(weights, str):
         check_choice("weights", weights, ("observed", "uniform"))
         if weights == "observed":
-            return lambda members: _observed(support, members, by_exposure)
-        return lambda members: [(1.0, 1.0)] * len(members)
+            return partial(_seen_at_exposure if by_exposure else _able_to_be_there, support)
+        return lambda members: [_Share(1.0, 1.0, entry.form) for entry in members]
     given = _read_weights(weights, found)
-    return lambda members: [(given[entry.term],) * 2 for entry in members]
+    return lambda members: [_Share(given[e.term], given[e.term], e.form) for e in members]
 
 
-def _observed(
-    support: Support, members: list[Entry], by_exposure: bool
-) -> list[tuple[float, float | Component]]:
-    """Each effect's share of the units: those seen at its exposure, or all that it averages."""
-    scope = members[0].scope
-    everyone = support.population(sorted({entry.subset for entry in members}), (), scope)
+def _seen_at_exposure(support: Support, members: list[Entry]) -> list[_Share]:
+    """Weight exposures by their shares within each composition, and then the compositions.
+
+    An effect's own population is all who could have its exposure, which favours large clusters.
+    """
+    subsets = sorted({entry.subset for entry in members})
+    everyone = support.population(subsets, (), members[0].scope)
     averagings = averaging_of(support.fit, everyone)
-    weights: list[tuple[float, float | Component]] = []
+    shares = []
     for entry in members:
-        rule: Rule = Exposed(entry.subset, entry.cells[0].exposure)
-        if not by_exposure:
-            rule = Among(support.population([entry.subset], entry.cells, scope))
-        share = sum(
-            float(averaging.target @ rule.observed(averaging.fitted)) for averaging in averagings
-        )
-        weights.append((share, Component(everyone, rule)))
-    return weights
+        exposure = entry.cells[0].exposure
+        if not any(support.clusters(entry.subset, Cell(z, exposure)) for z in (0, 1)):
+            shares.append(_Share(0.0, 0.0, {}))
+            continue
+        able = support.population([entry.subset], entry.cells, entry.scope)
+        size = _share(averagings, Exposed(entry.subset, exposure, able))
+        kept = entry.comparison.population if isinstance(entry.comparison, CommonSupport) else able
+        rule = Exposed(entry.subset, exposure, kept)
+        form = _on(entry, support.part(kept, everyone, exposure))
+        seen = kept is able or _share(averagings, rule) > 0
+        shares.append(_Share(size, Component(everyone, rule), form if seen else {}))
+    return shares
+
+
+def _able_to_be_there(support: Support, members: list[Entry]) -> list[_Share]:
+    """Weight each subset by its share of the units that could be in the effect's cells."""
+    subsets, (*_, scope, cells, _) = [entry.subset for entry in members], members[0]
+    everyone = support.population(subsets, cells, scope)
+    if not any(entry.form for entry in members):
+        return [_Share(0.0, 0.0, {})] * len(members)
+    averagings = averaging_of(support.fit, everyone)
+    shares = []
+    for entry in members:
+        able = support.population([entry.subset], cells, scope)
+        kept = entry.comparison.population if isinstance(entry.comparison, CommonSupport) else able
+        weight, form = Component(everyone, Among(kept)), _on(entry, support.part(kept, everyone))
+        shares.append(_Share(_share(averagings, Among(able)), weight, form))
+    return shares
+
+
+def _share(averagings: list[Averaging], rule: Rule) -> float:
+    return sum(float(each.target @ rule.observed(each.fitted)) for each in averagings)
+
+
+def _on(entry: Entry, population: Population) -> Form:
+    """An entry's effect on another population."""
+    return {Component(population, rule): sign for (_, rule), sign in entry.form.items()}
 
 
 def _read_weights(weights: Any, found: list[Entry]) -> dict[Term, float]:

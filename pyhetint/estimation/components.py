@@ -15,14 +15,49 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhetint._types import Floats
+from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import SupportError
-from pyhetint.estimation.fit import FittedStratum
-from pyhetint.estimation.population import Population
+from pyhetint.estimation.fit import Fit, FittedStratum
+from pyhetint.estimation.population import Averaging, Population
 from pyhetint.sample.strata import Cell, Stratum
 
 MAX_EXPOSURES = 20_000
 _NEGLIGIBLE = 1e-15
+
+
+class StratumScore:
+    """A component's estimate on one stratum, which is ``target @ predicted + correction``.
+
+    Attributes
+    ----------
+    predicted
+        Each unit's predicted value. Its spread over the population enters the influence.
+    weights, loadings
+        Each unit's inverse-propensity weight, and the estimate's derivative in its outcome. Both
+        are zero outside ``touched``.
+    """
+
+    predicted: Floats
+
+    def __init__(self, averaging: Averaging) -> None:
+        size = len(averaging.fitted.stratum)
+        self.averaging, self.correction, self.poor_overlap = averaging, 0.0, False
+        self.weights, self.loadings = np.zeros((2, size))
+        self.touched = slice(size, 0)
+        self.notes: list[Note] = []
+
+    def cover(self, span: slice) -> None:
+        """Widen ``touched`` to hold some units."""
+        if span.stop > span.start:
+            first, last = min(self.touched.start, span.start), max(self.touched.stop, span.stop)
+            self.touched = slice(first, last)
+
+    def add_noise(self, by_unit: Floats) -> None:
+        """Add to each unit's influence what comes through its outcome and its treatment."""
+
+    def weighted_errors(self) -> Floats | None:
+        """The estimate's derivative in each unit's log weight; ``None`` holds the weights fixed."""
+        return None
 
 
 class Rule:
@@ -33,6 +68,10 @@ class Rule:
     def observed(self, fitted: FittedStratum) -> Floats:
         """Each unit's observed part."""
         return np.zeros(len(fitted.stratum))
+
+    def score(self, fit: Fit, averaging: Averaging, plain: bool) -> StratumScore | None:
+        """The score of a rule that `mixture` and `observed` do not describe."""
+        return None
 
 
 class Component(NamedTuple):
@@ -64,18 +103,18 @@ class At(Rule):
 
 @dataclass(frozen=True)
 class Allocated(Rule):
-    """The mean outcome when each neighbour is treated with its subset's probability.
+    """The mean outcome when each neighbour is treated with its axis's probability.
 
-    With ``z=None`` the unit itself is treated with that probability too.
+    With ``z=None`` the unit itself is treated with its subset's probability too.
     """
 
     z: int | None
     alphas: tuple[float, ...]
 
     def mixture(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:
-        subsets = range(len(stratum.compositions))
-        tables = [stratum.level_table(k, partial(_binomial, self.alphas[k])) for k in subsets]
-        own = self.alphas[stratum.subset] if self.z is None else self.z
+        axes, kinds = range(len(stratum.compositions)), stratum.sample.exposure_map.kinds
+        tables = [stratum.level_table(k, partial(_binomials, self.alphas[k])) for k in axes]
+        own = self.alphas[stratum.subset * max(len(kinds), 1)] if self.z is None else self.z
         for z, chance in enumerate([1 - own, own]):
             yield from _product(stratum, z, tables, chance)
 
@@ -89,7 +128,7 @@ class Smoothed(Rule):
     bandwidth: float
 
     def tables(self, stratum: Stratum) -> list[Floats]:
-        """Per subset, levels by compositions; one with no share in the window has only zeros."""
+        """Per axis, levels by compositions; one with no share in the window has only zeros."""
         levels, tables = stratum.sample.exposure_map.levels, []
         for shares, at, reachable in zip(levels, self.at, stratum.reachable, strict=True):
             kernel = 1 - ((shares - at) / self.bandwidth) ** 2
@@ -103,15 +142,17 @@ class Smoothed(Rule):
 
 @dataclass(frozen=True)
 class Exposed(Rule):
-    """The share of units that are in a subset and observed at an exposure."""
+    """The share of units that are in a subset, or ``among`` some of it, and seen at an exposure."""
 
     subset: int
     exposure: tuple[int, ...]
+    among: Population | None = None
 
     def observed(self, fitted: FittedStratum) -> Floats:
         indicator = super().observed(fitted)
         for z in (0, 1) if fitted.stratum.subset == self.subset else ():
-            indicator[fitted.stratum.span(Cell(z, self.exposure))] = 1.0
+            span = fitted.stratum.span(Cell(z, self.exposure))
+            indicator[span] = self.among is None or self.among.members[fitted.position[span]]
         return indicator
 
 
@@ -134,18 +175,22 @@ def by_unit(stratum: Stratum, by_composition: Floats) -> Floats:
     )
 
 
-def _binomial(alpha: float, size: int) -> Floats:
+def binomial(treated: Ints, size: Ints | int, alpha: float) -> Floats:
+    """The chance of so many treated among so many, each treated with probability ``alpha``."""
     from scipy.special import gammaln, xlog1py, xlogy
 
-    treated = np.arange(size + 1)
     ways = gammaln(size + 1) - gammaln(treated + 1) - gammaln(size - treated + 1)
     return np.exp(ways + xlogy(treated, alpha) + xlog1py(size - treated, -alpha))
+
+
+def _binomials(alpha: float, size: int) -> Floats:
+    return binomial(np.arange(size + 1), size, alpha)
 
 
 def _product(
     stratum: Stratum, z: int, tables: list[Floats], factor: float
 ) -> Iterator[tuple[Cell, Floats]]:
-    """The cells of one arm, when the subsets' levels are weighted independently."""
+    """The cells of one arm, when the axes' levels are weighted independently."""
     levels = [np.flatnonzero(table.max(axis=1) > _NEGLIGIBLE).tolist() for table in tables]
     if (count := math.prod(map(len, levels))) > MAX_EXPOSURES:
         raise SupportError(

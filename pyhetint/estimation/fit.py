@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -81,6 +81,11 @@ class FittedStratum:
         return 1 / np.maximum(self.propensity.observed, self.trim or 0.0)
 
     @cached_property
+    def response(self) -> Floats:
+        """What a unit's outcome counts for on account of missing ones."""
+        return np.ones(len(self.stratum))
+
+    @cached_property
     def trimmed(self) -> Bools:
         if self.propensity is None or self.trim is None:
             return np.zeros(len(self.stratum), dtype=bool)
@@ -90,6 +95,21 @@ class FittedStratum:
     def residuals(self) -> Floats | None:
         """The outcome model's residuals, corrected for leverage, if it has such a correction."""
         return self.outcome.residuals(self.group)
+
+    @cached_property
+    def within_cell(self) -> Floats | None:
+        """Each unit's probability of its counts given its cell, if the propensity can tell."""
+        return None if self.propensity is None else self.propensity.within_cell()
+
+    @cached_property
+    def arms(self) -> set[int]:
+        """The own treatments that were seen."""
+        return {cell.z for cell in self.stratum.cells}
+
+    @cached_property
+    def memory(self) -> dict[Hashable, Any]:
+        """Room for what scoring works out once and uses again."""
+        return {}
 
     @cached_property
     def support(self) -> dict[Cell, int]:
@@ -136,6 +156,15 @@ class Fit:
     @cached_property
     def n_averaged_groups(self) -> int:
         return int(np.count_nonzero(np.bincount(self.unit_group)))
+
+    @cached_property
+    def propensity_knows_more(self) -> bool:
+        """Whether the propensity has a term that the outcome model lacks."""
+        propensity, outcome = (
+            {*task.matrix.names, *(effect.name for effect in task.matrix.absorbed)}
+            for task in (self.propensity_task, self.outcome_task)
+        )
+        return not propensity <= outcome
 
     @property
     def recipe(self) -> Recipe:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhetint._types import Bools, Floats, Ints
+from pyhetint._types import Bools, Floats
 from pyhetint.estimation.fit import Fit, FittedStratum
+from pyhetint.sample.strata import Cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +40,23 @@ EVERYONE = Scope()
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Units to average over. The mask is over the caller's rows, so it also fits a resample."""
+    """Units to average over.
+
+    Attributes
+    ----------
+    members
+        A mask over the caller's rows, so that it also fits a resample.
+    part_of
+        The larger population whose units share each cluster's weight, in an average of effects.
+    exposure
+        If given, each composition is weighted by its share of units seen at this exposure.
+    """
 
     members: Bools
     subsets: frozenset[int]
     treated: bool
+    part_of: Population | None = None
+    exposure: tuple[int, ...] | None = None
 
     @classmethod
     def of(cls, fit: Fit, units: dict[FittedStratum, Bools], treated: bool) -> Population:
@@ -62,27 +75,58 @@ class Averaging(NamedTuple):
         The weights t of the average, which sum to one over the strata.
     expected
         What inverse-propensity weights aim at: the target's expectation given the covariates.
-        The two differ only for an effect on the treated.
+        The two differ where the target depends on who was treated.
+    treated
+        Whether the target is the treated.
+    share_influence
+        Where the target follows an exposure's share in each composition, each unit's influence
+        on the weight of its composition.
     """
 
     fitted: FittedStratum
     target: Floats
     expected: Floats
+    treated: bool = False
+    share_influence: Floats | None = None
+
+    def influence(self, deviations: Floats) -> Floats:
+        """Each unit's influence on the mean of some deviations from it, which are overwritten."""
+        by_unit = np.multiply(deviations, self.target, out=deviations)
+        if self.share_influence is not None:
+            by_unit += self.share_influence * _composition_means(self.fitted, by_unit, self.target)
+        return by_unit
 
 
 def averaging_of(fit: Fit, population: Population) -> list[Averaging]:
     """The weights of a population on each stratum that it meets; none if it is empty."""
-    weights: dict[FittedStratum, Floats] = {}
-    for fitted in fit.strata:
-        if fitted.stratum.subset in population.subsets:
-            inside = population.members[fitted.position]
-            if inside.any():
-                weights[fitted] = inside.astype(float)
-    sample = fit.sample
+    unscaled = []
+    for fitted, weight in _unit_weights(fit, population).items():
+        target, expected, shares = weight, None, None
+        if population.treated:
+            target = weight * fitted.stratum.sample.treatment[fitted.stratum.rows]
+            expected = weight * (1.0 if fitted.propensity is None else fitted.propensity.treated())
+        if population.exposure is not None:
+            target, expected, shares = _at_exposure(fitted, population, weight, target, expected)
+        if population.exposure is None or target.any():
+            unscaled.append((fitted, target, expected, shares))
+    total = sum(target.sum() for _, target, _, _ in unscaled)
+    averagings = []
+    for fitted, target, expected, shares in unscaled if total else ():
+        target = target / total
+        expected = target if expected is None else expected / total
+        shares = None if shares is None else shares / total
+        averagings.append(Averaging(fitted, target, expected, population.treated, shares))
+    return averagings
+
+
+def _unit_weights(fit: Fit, population: Population) -> dict[FittedStratum, Floats]:
+    """Each member's sampling weight times, if clusters count once, its share of its cluster."""
+    sample, weights = fit.sample, _members(fit, population)
     if fit.settings.average == "cluster" and weights:
+        sharing = weights if population.part_of is None else _members(fit, population.part_of)
         sizes = sum(
             np.bincount(fitted.stratum.cluster, inside, sample.n_clusters)
-            for fitted, inside in weights.items()
+            for fitted, inside in sharing.items()
         )
         shares = 1 / np.maximum(sizes, 1)
         for fitted, weight in weights.items():
@@ -90,20 +134,47 @@ def averaging_of(fit: Fit, population: Population) -> list[Averaging]:
     if sample.weights is not None:
         for fitted, weight in weights.items():
             weight *= sample.weights[fitted.stratum.rows]
-
-    targets = weights
-    if population.treated:
-        targets = {fitted: weight * _treatment(fitted) for fitted, weight in weights.items()}
-    total = sum(target.sum() for target in targets.values())
-    averagings = []
-    for fitted, target in targets.items() if total else ():
-        target = expected = target / total
-        if population.treated:
-            chance = 1.0 if fitted.propensity is None else fitted.propensity.treated()
-            expected = weights[fitted] * chance / total
-        averagings.append(Averaging(fitted, target, expected))
-    return averagings
+    return weights
 
 
-def _treatment(fitted: FittedStratum) -> Ints:
-    return fitted.stratum.sample.treatment[fitted.stratum.rows]
+def _members(fit: Fit, population: Population) -> dict[FittedStratum, Floats]:
+    inside = {
+        fitted: population.members[fitted.position]
+        for fitted in fit.strata
+        if fitted.stratum.subset in population.subsets
+    }
+    return {fitted: mask.astype(float) for fitted, mask in inside.items() if mask.any()}
+
+
+def _at_exposure(
+    fitted: FittedStratum,
+    population: Population,
+    weight: Floats,
+    target: Floats,
+    expected: Floats | None,
+) -> tuple[Floats, Floats, Floats]:
+    """Weight each composition by its share at the exposure: the share seen, and the one expected.
+
+    A unit in a small composition makes much of the share seen there, so that share cannot stand
+    in inverse-propensity weights.
+    """
+    assert population.exposure is not None
+    stratum, expected = fitted.stratum, target if expected is None else expected
+    cells = [Cell(z, population.exposure) for z in ((1,) if population.treated else (0, 1))]
+    cells = [cell for cell in cells if cell in stratum.cells]
+    seen = np.zeros(len(stratum))
+    for cell in cells:
+        seen[stratum.span(cell)] = target[stratum.span(cell)]
+    share = likely = _composition_means(fitted, seen, target)
+    if fitted.propensity is not None and stratum.compositions.shape[1] > 1 and seen.any():
+        chances = [fitted.propensity.probability(cell) for cell in cells]
+        if known := [chance for chance in chances if chance is not None]:
+            likely = _composition_means(fitted, weight * sum(known), expected)
+            likely *= (expected @ share) / max(expected @ likely, 1e-300)
+    return target * share, expected * likely, seen - target * share
+
+
+def _composition_means(fitted: FittedStratum, weighted: Floats, weights: Floats) -> Floats:
+    """For each unit, the ratio of two totals over its composition."""
+    sums, totals = map(fitted.stratum.composition_totals, (weighted, weights))
+    return (sums / np.where(totals > 0, totals, 1.0))[fitted.stratum.composition]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from pyhetint.sample.strata import Cell, name_cell
 
 # Per stratum: the compositions that qualify, and the units that a known design allows.
 _Eligible = dict[FittedStratum, tuple[Bools, Bools | None]]
+CONSTANT = "the outcome does not vary within its cells"
 
 
 class CommonSupport(NamedTuple):
@@ -68,10 +70,22 @@ class Support:
         """The units of these subsets that could be in every one of the cells."""
         return self._population(self._eligible(subsets, cells, scope), scope)
 
+    def part(
+        self, population: Population, whole: Population, exposure: tuple[int, ...] | None = None
+    ) -> Population:
+        """A population weighted as a part of another, and by its shares at an exposure."""
+        if population is whole and exposure is None:
+            return population
+        part = replace(population, part_of=whole, exposure=exposure)
+        return self._populations.setdefault((population, whole, exposure), part)
+
     def compare(
-        self, subset: int, cells: Sequence[Cell], scope: Scope
+        self, subset: int, cells: Sequence[Cell], scope: Scope, constant: bool = False
     ) -> CommonSupport | str | None:
-        """The comparison; or why it lacks support; or ``None`` if no unit could be in all cells."""
+        """The comparison; or why it lacks support; or ``None`` if no unit could be in all cells.
+
+        ``constant`` lets cells be compared although the outcome varies in none of them.
+        """
         eligible = self._eligible([subset], cells, scope)
         if not eligible:
             return None
@@ -88,8 +102,8 @@ class Support:
             best = max(fewest, key=fewest.__getitem__)
             thinnest = cells[[n for n, _ in counts[best]].index(fewest[best])]
             return f"{self._too_few(fewest[best], thinnest)} among comparable units"
-        if all(constant for fitted in kept for _, constant in counts[fitted]):
-            return "the outcome does not vary within its cells"
+        if not constant and all(same for fitted in kept for _, same in counts[fitted]):
+            return CONSTANT
         population = self._population({fitted: eligible[fitted] for fitted in kept}, scope)
         if scope.treated and (treated := self.arm_clusters(population, 1)) < least:
             return f"{treated} clusters with a treated unit, fewer than {least}"

@@ -1,0 +1,87 @@
+"""A floor under the variance of a cell whose outcome hardly varies, as with a rare event.
+
+A cell's *events* are its outcomes other than its usual one. With few or none, its residuals say
+that its mean is nearly certain. It is then given the variance of up to three more events, which
+is about what exact Poisson limits imply, but no more than the stratum's rate would give it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyhetint._types import Floats, Ints, Note
+from pyhetint.errors import listing
+from pyhetint.estimation.components import At, Rule, StratumScore
+from pyhetint.estimation.fit import Fit, FittedStratum
+from pyhetint.sample.strata import name_cell
+
+_FEW = 10
+_MOST_ADDED = 3.0
+_PROBE = 64
+
+
+def missing_variance(
+    fit: Fit, rule: Rule, score: StratumScore
+) -> Iterator[tuple[str, Ints, Floats]]:
+    """Each place that is short of events, its units, and their loadings times the missing spread.
+
+    A single cell is judged alone, and a mix of cells by all the units that it weights.
+    """
+    fitted = score.averaging.fitted
+    if not fit.settings.floor or not _has_usual_value(fitted):
+        return
+    stratum, single = fitted.stratum, isinstance(rule, At)
+    span = stratum.span(rule.cell) if isinstance(rule, At) else score.touched
+    ols = fitted.propensity is None
+    counted = score.averaging.expected[span] if ols else score.weights[span]
+    units = span.start + np.flatnonzero(counted)
+    # A regression is left as it is, unless it fits an empty cell by that cell alone.
+    if not len(units) or (ols and not (single and abs(score.loadings[span].sum() - 1) < 1e-6)):
+        return
+    outcome = stratum.outcome[units]
+    usual = np.sort(outcome[: 2 * _FEW + 1])[min(len(outcome) // 2, _FEW)]
+    events = int(np.count_nonzero(outcome != usual))
+    if events >= (1 if ols else min(_FEW, len(units) / 4)):
+        return
+    rate, square = _events_of(fitted, float(usual))
+    expected = len(units) * rate * (1 - rate)
+    added = min(_MOST_ADDED * (1 - events / _FEW), expected - events * (1 - events / len(units)))
+    # A cell that is only one of many in an average is no surer than they are together.
+    if not events and score.averaging.share_influence is None:
+        added = max(added, 1.0)
+    if added > 0 and square:
+        place = name_cell(fit.sample, rule.cell) if isinstance(rule, At) else "a mix of cells"
+        spread = np.sqrt(added * square / len(units))
+        yield place + stratum.where, fitted.start + units, spread * score.loadings[units]
+
+
+def floor_note(places: list[str]) -> Note:
+    return Note(
+        f"The outcome has few or no events, or almost only events, in: {listing(places, 3)}. The "
+        "standard errors allow for up to three more there."
+    )
+
+
+def _has_usual_value(fitted: FittedStratum) -> bool:
+    """Whether one value is common enough for a cell to hold little else, judged on a few units."""
+    if _has_usual_value not in fitted.memory:
+        outcome = fitted.stratum.outcome
+        probe = outcome[:: max(len(outcome) // _PROBE, 1)]
+        commonest = np.unique(probe, return_counts=True)[1].max()
+        fitted.memory[_has_usual_value] = commonest >= max(len(probe) / 8, 3)
+    return bool(fitted.memory[_has_usual_value])
+
+
+def _events_of(fitted: FittedStratum, usual: float) -> tuple[float, float]:
+    """The stratum's share of outcomes other than ``usual``, and their mean squared distance."""
+    if (key := (_events_of, usual)) not in fitted.memory:
+        stratum = fitted.stratum
+        distance = stratum.outcome - usual
+        if stratum.sample.responded is not None:
+            distance = distance[stratum.sample.responded[stratum.rows]]
+        count = int(np.count_nonzero(distance))
+        fitted.memory[key] = count / len(distance), float(distance @ distance) / max(count, 1)
+    rate, square = fitted.memory[key]
+    return rate, square

@@ -1,0 +1,243 @@
+"""A component's doubly robust mean on one stratum.
+
+With target weights t, inverse-propensity weights w and predictions mu, a mean is
+``sum t mu + sum w (y - mu)``. It is linear in the outcomes, with *loadings* a: w, plus the pull of
+each outcome on the predictions. A unit's influence is ``t (mu - mean) + a e``, with residuals e
+corrected for leverage.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyhetint._types import Floats, Ints, Note
+from pyhetint.estimation.components import Allocated, At, Rule, StratumScore, by_unit
+from pyhetint.estimation.fit import Fit
+from pyhetint.estimation.population import Averaging
+from pyhetint.estimation.within_bins import Bin, Move, bin_of
+from pyhetint.numerics.grouping import compress, count_distinct
+from pyhetint.sample.strata import Cell
+
+# Overlap is poor when weighting leaves this share of a cell's effective sample, or when the
+# weights stand for this share of the population.
+_POOR = 0.1
+# Weighting by the count's probability must leave this many effective clusters, or half of them.
+_ENOUGH = 30
+_FIXED_COUNT = Note(
+    "Within some bins own treatment all but fixes the number of treated neighbours, so a direct "
+    "effect there includes the effect of having one fewer."
+)
+
+
+@dataclass
+class _CellGroup:
+    """Cells whose weights are normalised together: one with support, or an arm's thin ones."""
+
+    coefficient: Floats
+    mass: float = 0.0
+    spans: list[slice] = field(default_factory=list)
+    mean_error: float = 0.0
+
+    @property
+    def units(self) -> slice | Ints:
+        return self.spans[0] if len(self.spans) == 1 else np.r_[tuple(self.spans)]
+
+
+class MixtureScore(StratumScore):
+    """The mean of a rule that mixes cells, or that is observed."""
+
+    def __init__(self, fit: Fit, averaging: Averaging, rule: Rule, plain: bool) -> None:
+        super().__init__(averaging)
+        fitted, stratum = averaging.fitted, averaging.fitted.stratum
+        self._fit, self._rule, self._plain = fit, rule, plain
+        self._fixed = plain or fitted.residuals is None
+        self.predicted = rule.observed(fitted)
+        self._errors = np.zeros(len(stratum))
+        self._moves: list[tuple[slice, Move]] = []
+        self._deviations: list[tuple[slice, Floats]] = []
+
+        mixture = list(rule.mixture(stratum))
+        self._groups = self._weigh(mixture, single=isinstance(rule, At))
+        self.poor_overlap = isinstance(rule, At) and self._overlap_is_poor()
+        if any(cell.z not in fitted.arms for cell, _ in mixture) or (
+            isinstance(rule, At) and not averaging.expected[stratum.span(rule.cell)].any()
+        ):
+            self.predicted[:] = np.nan
+            return
+        for cells in self._groups if fit.settings.normalize else ():
+            self.weights[cells.units] *= cells.mass / self.weights[cells.units].sum()
+        for cell, mix in mixture:
+            self._predict(cell, by_unit(stratum, mix))
+        self.loadings[self.touched] += self.weights[self.touched]
+        if fit.settings.normalize:
+            self._centre()
+        self.correction = float(self.weights[self.touched] @ self._errors[self.touched])
+        self.correction += sum(float(values.sum()) for _, values in self._deviations)
+
+    def _weigh(self, mixture: list[tuple[Cell, Floats]], single: bool) -> list[_CellGroup]:
+        fitted, target, expected, *_ = self.averaging
+        stratum, least = fitted.stratum, self._fit.settings.min_clusters
+        masses = stratum.composition_totals(target)
+        groups: dict[Cell | int, _CellGroup] = {}
+        for cell, mix in mixture:
+            span = stratum.span(cell)
+            weights = self.weights[span] = (
+                expected[span] * fitted.inverse[span] * mix[stratum.composition[span]]
+            )
+            alone = single or count_distinct(fitted.group[span][weights > 0]) >= least
+            cells = groups.setdefault(cell if alone else cell.z, _CellGroup(np.zeros_like(mix)))
+            cells.coefficient += mix
+            cells.mass += float(mix @ masses)
+            if weights.any():
+                cells.spans.append(span)
+        return [cells for cells in groups.values() if cells.spans and cells.mass > 0]
+
+    def _overlap_is_poor(self) -> bool:
+        for cells in self._groups:
+            weights, expected = self.weights[cells.units], self.averaging.expected[cells.units]
+            kept = effective_size(weights) / effective_size(expected)
+            if kept < _POOR or not _POOR < weights.sum() / cells.mass < 1 / _POOR:
+                return True
+        return False
+
+    def _predict(self, cell: Cell, mix: Floats) -> None:
+        fitted = self.averaging.fitted
+        span = fitted.stratum.span(cell)
+        prediction = fitted.outcome.predict(cell)
+        self._errors[span] = fitted.stratum.outcome[span] - prediction[span]
+        self.predicted += np.multiply(prediction, mix, out=prediction)
+        self.cover(span)
+        if (found := bin_of(self._fit, fitted, cell)) and self.weights[span].any():
+            self._move_within(found, cell.z, mix)
+        if not self._fixed:
+            imbalance = np.multiply(self.averaging.target, mix, out=prediction)
+            imbalance[span] -= self.weights[span]
+            span, loadings = fitted.outcome.loadings(cell, imbalance)
+            self.loadings[span] += loadings
+            self.cover(span)
+
+    def _move_within(self, found: Bin, z: int, mix: Floats) -> None:
+        """Take a cell's mean to the counts that the rule asks for."""
+        span, move = self.averaging.fitted.stratum.span(Cell(z, found.exposure)), None
+        if isinstance(self._rule, Allocated):
+            self._weigh_counts(span, found.count_ratio(z, self._rule.alphas))
+            target = self.averaging.target * mix
+            seen = self.weights[span], self._errors[span]
+            move = found.toward_allocation(z, self._rule.alphas, target, *seen)
+        elif isinstance(self._rule, At):
+            move = self._toward_both_arms(found, z)
+        if move is not None:
+            self.predicted += mix * move.predicted
+            self._errors[span] -= move.explained
+            self.loadings[span] += 0.0 if self._plain else move.loadings
+            self._moves.append((span, move))
+
+    def _weigh_counts(self, span: slice, ratio: Floats | None) -> None:
+        """Share a cell's weight out by the counts' probabilities, if enough clusters keep some."""
+        if ratio is None or not (weights := self.weights[span] * ratio).any():
+            return
+        group, _ = compress(self.averaging.fitted.group[span])
+        before, after = (
+            effective_size(np.bincount(group, each)) for each in (self.weights[span], weights)
+        )
+        if after >= min(_ENOUGH, before / 2):
+            self.weights[span] = weights * (self.weights[span].sum() / weights.sum())
+
+    def _toward_both_arms(self, found: Bin, z: int) -> Move | None:
+        """``None`` unless the whole population could be, and has support, in the other arm too."""
+        fitted, target, expected, *_ = self.averaging
+        cells = [Cell(arm, found.exposure) for arm in (0, 1)]
+        spans = [fitted.stratum.span(cell) for cell in cells]
+        weights = [expected[span] * fitted.inverse[span] for span in spans]
+        others = fitted.group[spans[1 - z]][weights[1 - z] > 0]
+        allowed = fitted.propensity.allows(cells[1 - z]) if fitted.propensity else None
+        if count_distinct(others) < self._fit.settings.min_clusters or (
+            allowed is not None and target[~allowed].any()
+        ):
+            return None
+        if found.fixes_count:
+            self.notes.append(_FIXED_COUNT)
+            return None
+        weights = [weight * (target.sum() / weight.sum()) for weight in weights]
+        moved = found.toward_both_arms(z, target, weights, self._errors[spans[z]])
+        if moved is None:
+            return None
+        move, deviations = moved
+        for span, weight, deviation in zip(spans, weights, deviations, strict=True):
+            mean = weight @ deviation / weight.sum()
+            self.predicted += mean
+            self._deviations.append((span, weight * (deviation - mean)))
+        return move
+
+    def _centre(self) -> None:
+        """Move each cell group's mean residual into the predictions, as normalising does."""
+        stratum = self.averaging.fitted.stratum
+        shifts = np.zeros(stratum.compositions.shape[1])
+        for cells in self._groups:
+            total = float(self.weights[cells.units] @ self._errors[cells.units])
+            cells.mean_error = total / cells.mass
+            shifts += cells.mean_error * cells.coefficient
+            self._errors[cells.units] -= cells.mean_error
+        self.predicted += by_unit(stratum, shifts)
+
+    def add_noise(self, by_unit: Floats) -> None:
+        touched = self.touched
+        residuals = self._fixed_residuals() if self._fixed else self.averaging.fitted.residuals
+        assert residuals is not None
+        if self._moves:
+            residuals = residuals.copy()
+        for span, move in self._moves:
+            residuals[span] -= 0.0 if self._fixed else move.explained
+            residuals[span] /= 1.0 if self._plain else leverage_scale(move.leverage)
+        by_unit[touched] += self.loadings[touched] * residuals[touched]
+        for cells in () if self._fixed else self._groups:
+            by_unit[cells.units] += self._centring(cells, residuals[cells.units])
+        for span, values in self._deviations:
+            by_unit[span] += values
+
+    def _fixed_residuals(self) -> Floats:
+        if self._plain or not self._fit.settings.normalize:
+            return self._errors
+        residuals = self._errors.copy()
+        for cells in self._groups:
+            group = self.averaging.fitted.group[cells.units]
+            residuals[cells.units] /= leverage_scale(group_shares(group, self.weights[cells.units]))
+        return residuals
+
+    def _centring(self, cells: _CellGroup, residuals: Floats) -> Floats:
+        """What measuring a regression's residuals from their weighted mean changes in ``w e``.
+
+        A population that is only a part of the cell has a mean of its own, with more leverage.
+        """
+        weights = self.weights[cells.units]
+        if not self._fit.settings.normalize or weights.all():
+            return weights * -cells.mean_error
+        group = self.averaging.fitted.group[cells.units]
+        whole, part = (group_shares(group, each) for each in (np.ones(len(group)), weights))
+        scale = np.maximum(leverage_scale(whole) / leverage_scale(part), 1.0)
+        return weights * ((residuals - cells.mean_error) * scale - residuals)
+
+    def weighted_errors(self) -> Floats:
+        terms = self.weights * self._errors
+        for span, values in self._deviations:
+            terms[span] += values
+        return terms
+
+
+def effective_size(weights: Floats) -> float:
+    """Kish's effective number of units."""
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / (scaled @ scaled))
+
+
+def group_shares(group: Ints, weights: Floats) -> Floats:
+    """Each unit's error group's share of the weight, which is its leverage in a weighted mean."""
+    group, _ = compress(group)
+    return np.bincount(group, weights)[group] / weights.sum()
+
+
+def leverage_scale(leverage: Floats) -> Floats:
+    """By how much leverage shrinks a residual. A leverage of one leaves nothing to restore."""
+    return np.sqrt(np.where(leverage < 1 - 1e-8, 1 - leverage, 1.0))
