@@ -9,8 +9,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.sample.arrays import ModelMatrix, Sample
 from pyhetint.sample.strata import Cell, Stratum
@@ -96,8 +94,19 @@ class OutcomeFit(Protocol):
         return None
 
     def loadings(self, cell: Cell, imbalance: Floats) -> tuple[slice, Floats]:
-        """The derivative of ``imbalance @ predict(cell)`` in the outcomes of a slice of units."""
-        return slice(0, 0), np.empty(0)
+        """The derivative of ``imbalance @ predict(cell)`` in the outcomes of a slice of units.
+
+        ``imbalance`` may have a line for each of several sums.
+        """
+        return slice(0, 0), imbalance[..., :0]
+
+    def on_trend(self, cell: Cell) -> bool:
+        """Whether the cell is one of those whose predictions are, per arm, affine in exposure."""
+        return False
+
+    def alternatives(self) -> list[OutcomeFit]:
+        """Changes to the predictions that fit the observed units as well, given fixed effects."""
+        return []
 
 
 class PropensityModel(Protocol):
