@@ -37,23 +37,30 @@ def aipw(
     Parameters
     ----------
     formula
-        ``outcome ~ treatment | exposure(cluster, ...) + covariates``.
+        ``outcome ~ treatment | exposure(cluster, ...) + covariates | fixed effects``, where the
+        last part may be left out. ``y1 + y2 ~`` gives several outcomes with one covariance, and
+        ``~ [took ~ offer]`` the effects on compliers. ``exposure()`` counts treated neighbours in
+        the cluster or along ``network=``, by ``subsets=``, kind of tie or ``rings=``; with
+        ``given=`` it is a column, such as a saturation. A network needs no cluster.
     data
         A pandas or polars frame, or a pyarrow table. It is never changed.
     propensity
         ``"multinomial"``, ``"factored"``, ``"logit"``, ``"mixed"``, ``"kernel"``, a scikit-learn
-        classifier, or a known design: `Bernoulli`, `CompleteRandomization`, `TwoStage` or
-        `KnownPropensity`.
+        classifier, or a known design: `Bernoulli`, `CompleteRandomization`, `TwoStage`,
+        `KnownPropensity` or `CustomDesign`. With ``given=``, ``TwoStage()`` reads its numbers from
+        the data. A design's ``eligible=`` marks who could be treated.
     outcome
         ``"cells"``, ``"pooled"``, ``"logit"``, ``"matching"`` or a scikit-learn regressor.
     propensity_terms, outcome_terms
-        A right-hand side that replaces the formula's covariates in that model.
+        A right-hand side that replaces the formula's covariates in that model. It keeps the
+        formula's fixed effects unless it has its own, as in ``"x | school"`` or ``"x | 0"``.
     focal
         A column name or mask: whose outcomes are averaged. All rows still count as neighbours.
     average
         ``"cluster"`` counts each cluster once, and ``"unit"`` each unit.
     weights
-        Sampling weights, as a column name or array.
+        Sampling weights, as a column name or array. With them, say which average you mean:
+        ``average="unit"`` is the usual one for survey weights.
     by_size
         ``"pooled"`` fits one pair of models per subset. ``"separate"`` fits one per composition
         and then averages.
@@ -66,11 +73,12 @@ def aipw(
     treated
         The treated level of a text or categorical treatment.
     missing
-        ``"drop"`` or ``"raise"``.
+        ``"drop"``, ``"raise"`` or ``"adjust"``. The last takes outcomes as missing at random given
+        the cell and the covariates, and gives effects on everyone, not only the respondents.
     formula_engine
         ``"formulaic"`` or ``"patsy"``.
     **others
-        Refused, with an error that names the nearest argument.
+        Refused, with an error that says what to write instead.
 
     Examples
     --------
@@ -126,7 +134,9 @@ def ols(
 ) -> Model:
     """The usual spillover regression, reported as the ADEs and ASEs that it implies.
 
-    With subsets, each has its own coefficients. The results' ``regression`` is statsmodels' fit.
+    With subsets, each has its own coefficients. The results' ``regression`` is statsmodels' fit,
+    and ``linear()`` gives the coefficients on treatment and exposure. A third part of the formula
+    absorbs fixed effects.
 
     Parameters
     ----------

@@ -74,7 +74,8 @@ def unwrap(value: Any) -> Any:
         names, value = value.__formulaic_metadata__.column_names, value.__wrapped__
         if names and isinstance(value, np.ndarray) and value.ndim == 2:
             value = dict(zip(names, value.T, strict=True))
-    if isinstance(value, dict):
+    # A sparse matrix of keys is a dict too.
+    if isinstance(value, dict) and not hasattr(value, "shape"):
         return {key: unwrap(line) for key, line in value.items() if not str(key).startswith("__")}
     return value
 

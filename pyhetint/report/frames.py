@@ -107,4 +107,4 @@ def influence(view: View) -> pd.DataFrame:
     study, estimates = view.study, view.estimates
     ids = study.source.cluster_ids if study.groups is None else study.groups.ids
     index = pd.Index(ids, name=study.groups.name if study.groups else study.source.cluster_name)
-    return pd.DataFrame(estimates.influence.T, index, list(estimates.labels))
+    return pd.DataFrame(estimates.influence.T[: len(index)], index, list(estimates.labels))

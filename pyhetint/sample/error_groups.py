@@ -20,7 +20,10 @@ _OPTION = 'cov_kwds={"groups": ...}'
 
 @dataclass(frozen=True, eq=False)
 class ErrorGroups:
-    """Each cluster's group, coded without gaps, and each group's id."""
+    """Each cluster's group, coded without gaps, and each group's id.
+
+    Stray neighbours are never averaged, and are put in the first group so as to add none.
+    """
 
     name: str
     of_cluster: Ints
@@ -32,11 +35,14 @@ def read_error_groups(source: Source, sample: Sample, column: Any) -> ErrorGroup
     column = _one_way(column, source)
     name = str(column if isinstance(column, str) else getattr(column, "name", None) or "groups")
     labels = source.ids(column, _OPTION)
-    codes = labels.codes[sample.position]
-    starts = np.flatnonzero(np.diff(sample.cluster, prepend=-1))
+    # Stray neighbours, which come last, have no cluster and need no group.
+    n_clusters = len(source.cluster_ids)
+    cluster = sample.cluster[: np.searchsorted(sample.cluster, n_clusters)]
+    codes = labels.codes[sample.position[: len(cluster)]]
+    starts = np.flatnonzero(np.diff(cluster, prepend=-1))
     group = np.maximum.reduceat(codes, starts)
-    if (straddling := (codes >= 0) & (codes != group[sample.cluster])).any():
-        clusters = np.unique(sample.cluster[straddling])
+    if (straddling := (codes >= 0) & (codes != group[cluster])).any():
+        clusters = np.unique(cluster[straddling])
         raise DataError(
             f"{len(clusters):,} clusters of {source.cluster_name!r} straddle two or more groups of "
             f"{name!r}, the first being {source.cluster_ids[clusters[0]]}. {_OPTION} needs groups "
@@ -49,8 +55,9 @@ def read_error_groups(source: Source, sample: Sample, column: Any) -> ErrorGroup
             f"{source.cluster_ids[absent[0]]}. Fill it in, or drop those clusters."
         )
     of_cluster, count = compress(group)
-    if count == sample.n_clusters:
+    if count == n_clusters:
         return None
+    of_cluster = np.pad(of_cluster, (0, sample.n_clusters - n_clusters))
     return ErrorGroups(name, of_cluster, labels.values[np.unique(group)])
 
 
