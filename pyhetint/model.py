@@ -81,7 +81,7 @@ class Model:
     """An estimator with its data, checked and ready to `fit`. Made by `aipw`, `ipw` and `ols`."""
 
     def __init__(self, estimator: str, formula: str, data: Any, options: dict[str, Any]) -> None:
-        self._estimator, self._given = estimator, options
+        self._estimator, self._call = estimator, _departures(options)
         options = {**DEFAULTS, **options}
         _check_options(options)
         reading = {name: options[name] for name in _READING}
@@ -100,12 +100,11 @@ class Model:
             same = [each for each in self._problems if each.sample.averaged is sample.averaged]
             settings = same[0].settings if same else _settings(estimator, options, source, sample)
             self._problems.append(_Problem(sample, source, settings))
-        self._sample, self._source, self._settings = self._problems[0]
 
         self._learns = [
             name for name in ("propensity", "outcome") if is_learner(options[name], name)
         ]
-        self._notes = _weighting_notes(estimator, options, self._sample)
+        self._notes = _weighting_notes(estimator, options, built[0][0])
         if estimator == "ipw" and (self._learns or options["propensity"] == "kernel"):
             text = (
                 "ipw treats a kernel or scikit-learn propensity as known, so its errors leave out "
@@ -155,6 +154,12 @@ class Model:
             raise PyhetintError('cov_kwds must be a dict, such as {"groups": "school"}.')
         cov_kwds, notes = dict(cov_kwds or {}), list(self._notes)
         variance = Variance.read(self._estimator, cov_type, cov_kwds, self._source, self._sample)
+        adjusted = any(each.sample.responded is not None for each in self._problems)
+        if adjusted and cov_type in ("plugin", "matching"):
+            raise PyhetintError(
+                f'cov_type={cov_type!r} leaves out the noise that missing="adjust" adds. Use the '
+                'default cov_type, or "bootstrap".'
+            )
         check_parallel_options(n_jobs, progress)
         run: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress}
         if folds is not None:
@@ -183,8 +188,8 @@ class Model:
             like = next((fit for fit in fits if fit.sample.averaged is sample.averaged), None)
             of_cluster = None if groups is None else groups.of_cluster
             fits.append(fit := fit_models(sample, replace(settings, **run), of_cluster, like=like))
-            every = (*source.notes, *notes, *fit.notes)
-            return Study(source, Analysis(fit, variance), self._call(), groups, every)
+            every = tuple(dict.fromkeys([*source.notes, *notes, *fit.notes]))
+            return Study(source, Analysis(fit, variance), self._call, groups, every)
 
         origin = self._estimate(study_of)
         for note in origin.notes:
@@ -194,6 +199,18 @@ class Model:
 
     def __repr__(self) -> str:
         return f"<{self._estimator} model: {self._source.specification.whole_text}>"
+
+    @property
+    def _sample(self) -> Sample:
+        return self._problems[0].sample
+
+    @property
+    def _source(self) -> Source:
+        return self._problems[0].source
+
+    @property
+    def _settings(self) -> Settings:
+        return self._problems[0].settings
 
     def _estimate(self, study_of: Callable[[Sample, Source, Settings], Study]) -> Origin:
         """Each outcome's effects, or its complier effects; a stack if there are several."""
@@ -254,13 +271,14 @@ class Model:
                 'told apart: measure="none" estimates their sum.'
             )
 
-    def _call(self) -> dict[str, str]:
-        """The options that differ from their defaults, as text."""
-        return {
-            name: _as_text(value)
-            for name, value in self._given.items()
-            if not (isinstance(DEFAULTS[name], type(value)) and value == DEFAULTS[name])
-        }
+
+def _departures(options: Mapping[str, Any]) -> dict[str, str]:
+    """The options that differ from their defaults, as text."""
+    return {
+        name: _as_text(value)
+        for name, value in options.items()
+        if not (isinstance(DEFAULTS[name], type(value)) and value == DEFAULTS[name])
+    }
 
 
 def _settings(estimator: str, options: dict[str, Any], source: Source, sample: Sample) -> Settings:
@@ -292,8 +310,9 @@ def _first_stage(problem: _Problem) -> _Problem:
     sample, source, settings = problem
     specification = source.specification
     assert sample.take_up is not None and specification.take_up is not None
+    took = np.where(sample.averaged, sample.take_up, 0.0)
     return _Problem(
-        replace(sample, outcome=np.where(sample.averaged, sample.take_up, 0.0)),
+        replace(sample, outcome=took, responded=None, response_matrix=None, unanswered=None),
         replace(source, specification=replace(specification, outcome=specification.take_up)),
         replace(settings, floor=False),
     )
@@ -328,6 +347,11 @@ def _check_options(options: dict[str, Any]) -> None:
     check_choice("normalize", options["normalize"], (True, False))
     check_choice("spec", options["spec"], SPECS)
     check_count("min_clusters", options["min_clusters"], 1)
+    if options["missing"] == "adjust" and hasattr(options["outcome"], "predict_proba"):
+        raise PyhetintError(
+            'Under missing="adjust" the outcome is no longer 0 or 1, so outcome= cannot be a '
+            'classifier. Give a regressor, or outcome="logit".'
+        )
     if options["trim"] is not None:
         check_fraction("trim", options["trim"])
     if isinstance(options["propensity"], KnownDesign) and options["propensity_terms"] is not None:

@@ -14,6 +14,7 @@ from pyhetint.errors import PyhetintError, check_choice, check_count, warn
 from pyhetint.estimation import cells, nulls
 from pyhetint.estimation.aggregate import plan_aggregate
 from pyhetint.estimation.mixtures import BANDWIDTH, plan_allocation, plan_smoothed
+from pyhetint.estimation.overall import plan_overall
 from pyhetint.estimation.partition import read_partition
 from pyhetint.estimation.plan import Plan
 from pyhetint.estimation.population import Scope
@@ -503,8 +504,9 @@ class Effects:
         over
             ``"subset"``, ``"exposure"`` or both.
         weights
-            ``"observed"`` shares of the units, whose sampling error is counted; ``"uniform"``; or
-            a mapping to numbers from labels, subsets, exposures or (subset, exposure) pairs.
+            ``"observed"`` shares of the units within each composition, whose sampling error is
+            counted; ``"uniform"``; or a mapping to numbers from labels, subsets, exposures or
+            (subset, exposure) pairs.
         onto
             A coarser partition, such as ``{"child": ["son", "daughter"]}``. Averaging then
             stops at its parts and at the exposures to them.
@@ -519,6 +521,22 @@ class Effects:
 
         return self._derive(plan, by, target, baseline)
 
+    def overall(self, baseline: Any = None, by: Any = None, target: str | None = None) -> Effects:
+        """Overall effects under ``given=``: everyone's mean in each arm, less the baseline's.
+
+        Parameters
+        ----------
+        baseline
+            The arm that the others are compared with; the lowest by default.
+        by
+            The column of the subsets gives results for each subset instead of for everyone.
+        """
+
+        def plan(support: Support, selection: Selection) -> Plan:
+            return plan_overall(support, selection.scopes, selection.by_subset, selection.baseline)
+
+        return self._derive(plan, by, target, baseline)
+
     def allocation(
         self, alphas: Any, baseline: Any = None, by: Any = None, target: str | None = None
     ) -> Effects:
@@ -527,7 +545,8 @@ class Effects:
         Parameters
         ----------
         alphas
-            One allocation or a list. Each is a probability, or a dict of one per subset.
+            One allocation or a list. Each is a probability, or a dict of one per subset or kind
+            of tie.
         baseline
             The allocation that the others are compared with; by default, every pair is.
         by
