@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pyhetint.estimation.plan import Exposure
-from pyhetint.inference.intervals import margins
 from pyhetint.report.study import View
 
 # Columns that hold numbers in some fits only.
@@ -20,7 +19,7 @@ def tidy(view: View, alpha: float, joint: bool = False) -> pd.DataFrame:
     estimates = view.estimates
     terms = list(estimates.terms)
     statistic = estimates.values / estimates.errors
-    margin = margins(alpha, estimates.covariance, estimates.degrees, joint)
+    margin = estimates.margins(alpha, joint)
     columns: dict[str, Any] = {
         "term": list(estimates.labels),
         "effect": [term.effect for term in terms],

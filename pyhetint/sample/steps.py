@@ -167,7 +167,8 @@ class Evaluation(ast.NodeTransformer):
         absent, whole = np.logical_or.reduce([*missing.values()]), dict(operands)
         unknown = np.zeros_like(absent) if words & _REACHING else absent
         function, is_call = self._function(node), isinstance(node, ast.Call)
-        if is_call and getattr(node.func, "attr", None) in _CHOOSING and node.args:
+        chooses = is_call and getattr(node.func, "attr", None) in _CHOOSING and bool(node.args)
+        if chooses:
             # The first condition that is not false decides, and must be known.
             still = np.ones_like(absent)
             for each in getattr(node.args[0], "elts", node.args[:1]):
@@ -177,7 +178,8 @@ class Evaluation(ast.NodeTransformer):
                     still &= ~whole[key]
         if function is not None:
             whole = {k: lines.as_floats(v) if missing[k].any() else v for k, v in whole.items()}
-        if isinstance(node, ast.Subscript) or (self._mends and _is_logic(node)):
+        pools = "axis" in words and any(isinstance(v, pd.DataFrame) for v in operands.values())
+        if pools or isinstance(node, ast.Subscript) or (self._mends and _is_logic(node)):
             unknown = np.zeros_like(absent)
         try:
             value = self._compute(node, whole)
@@ -195,7 +197,8 @@ class Evaluation(ast.NodeTransformer):
                 return self._among(node, operands, ~absent)
         if not lines.runs_over(value, self._index):
             return value
-        if _is_own(node, self._names) and lines.kind(value) in "biu" and not words & _MENDING:
+        decides = lines.kind(value) in "biu" and not chooses and not words & _MENDING
+        if decides and _is_own(node, self._names):
             unknown = absent
         return lines.blanked(value, unknown, self._index)
 
