@@ -15,6 +15,7 @@ from pyhetint.sample.strata import Cell
 
 # Some signed cells that stand for one side of an equality, given an exposure.
 _Side = Callable[[Levels], list[tuple[float, Cell]]]
+SAME_AT_EVERY_EXPOSURE = "the direct effect is the same at every exposure"
 
 
 class Null(NamedTuple):
@@ -27,11 +28,6 @@ class Null(NamedTuple):
 def no_direct_effect(support: Support, scopes: Sequence[Scope]) -> Null:
     found = entries(support, KINDS["ade"], scopes)
     return Null("no direct effect", [_sides(entry) for entry in found if entry.form])
-
-
-def no_total_effect(support: Support, scopes: Sequence[Scope]) -> Null:
-    found = entries(support, KINDS["total"], scopes)
-    return Null("no total effect", [_sides(entry) for entry in found if entry.form])
 
 
 def no_spillover(support: Support, scopes: Sequence[Scope]) -> Null:
@@ -57,7 +53,7 @@ def same_across_exposures(support: Support, scopes: Sequence[Scope]) -> Null:
         for scope in scopes
         for equality in _alike(support, subset, scope, direct, lambda exposure: ())
     ]
-    return Null("the direct effect is the same at every exposure", equalities)
+    return Null(SAME_AT_EVERY_EXPOSURE, equalities)
 
 
 def mergeable(support: Support, scopes: Sequence[Scope], partition: Partition) -> Null:
@@ -100,17 +96,15 @@ def same_across_subsets(support: Support, scopes: Sequence[Scope], kinds: Sequen
         )
         if z != 1 or not all(blocks[effect, z, exposure] <= blocks.get(k, set()) for k in sources):
             equalities += [(other.form, first.form) for other in others]
+    return Null(describe_sameness(kinds, len(support.subsets), len(scopes)), equalities)
+
+
+def describe_sameness(kinds: Sequence[Kind], subsets: int, groups: int) -> str:
     what = (
         "effects" if len(kinds) > 2 else "direct effects" if kinds == KINDS["ade"] else "spillovers"
     )
-    who = (
-        "subset"
-        if len(scopes) == 1
-        else "subset and group"
-        if len(support.subsets) > 1
-        else "group"
-    )
-    return Null(f"{what} are the same for every {who}", equalities)
+    who = "subset" if groups == 1 else "subset and group" if subsets > 1 else "group"
+    return f"{what} are the same for every {who}"
 
 
 def _need_exposure(support: Support) -> None:

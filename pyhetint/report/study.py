@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pyhetint._types import Note
 from pyhetint.errors import DataError, SupportError, check_choice
-from pyhetint.estimation import nulls
-from pyhetint.estimation.cells import KINDS, Levels, axis_word, read_exposure
-from pyhetint.estimation.partition import read_partition
+from pyhetint.estimation.cells import Levels, read_exposure
+from pyhetint.estimation.linear import plan_linear
+from pyhetint.estimation.linear_nulls import IN_COEFFICIENTS
+from pyhetint.estimation.nulls import Null
+from pyhetint.estimation.plan import Plan
 from pyhetint.estimation.population import EVERYONE, Scope
 from pyhetint.inference.analysis import Analysis
 from pyhetint.inference.estimates import Estimates
-from pyhetint.inference.joint import JointTest
 from pyhetint.sample.error_groups import ErrorGroups
 from pyhetint.sample.source import Source
 
 _MAX_GROUPS = 100
+# With more subsets than this, a summary opens with one line for them all.
+_MOST_LINES = 3
+
+
+class Advice(Note):
+    """A note on what to write instead, which comes before all others."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +66,8 @@ class Selection:
     """Whom a table is about: the levels of ``by=``, if any, and whether only the treated.
 
     ``by_subset`` records that ``by=`` was the subsets' own column, which adds no groups.
-    ``baseline`` is what spillovers are measured against, if not the lowest exposure.
+    ``baseline`` is what spillovers are measured against, if not the lowest exposure. ``line`` holds
+    the ``spec`` and ``over`` of the linear summary.
     """
 
     by_name: str | None = None
@@ -67,6 +75,7 @@ class Selection:
     by_subset: bool = False
     notes: tuple[Note, ...] = ()
     baseline: Levels | None = None
+    line: tuple[str | None, str | None] = (None, None)
 
     @property
     def treated(self) -> bool:
@@ -79,7 +88,9 @@ def select(
     """The selection that an estimand's arguments make; ``None`` keeps the current choice."""
     check_choice("target", target, (None, "all", "treated"))
     treated = current.treated if target is None else target == "treated"
-    selection = current if by is None else replace(_by(study, by), baseline=current.baseline)
+    selection = current
+    if by is not None:
+        selection = replace(_by(study, by), baseline=current.baseline, line=current.line)
     if baseline is not None:
         levels = read_exposure(study.analysis.fit.sample, baseline, "baseline")
         selection = replace(selection, baseline=levels)
@@ -123,32 +134,37 @@ class View:
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        return (
-            *self.study.notes,
-            *self.selection.notes,
-            *self.estimates.notes,
-            *self.estimates.fragile,
-        )
+        estimates = self.estimates
+        notes = (*self.study.notes, *self.selection.notes, *estimates.notes, *estimates.fragile)
+        return tuple(sorted(notes, key=lambda note: not isinstance(note, Advice)))
 
-    def standard_tests(self) -> Iterator[tuple[str, JointTest | str]]:
-        """The joint tests that apply to the formula, each with its result or why it has none."""
-        analysis, scopes = self.study.analysis, self.selection.scopes
-        support, sample = analysis.support, analysis.fit.sample
-        tests: dict[str, Callable[[], nulls.Null]] = {
-            "No direct effect": partial(nulls.no_direct_effect, support, scopes)
-        }
-        if len(sample.exposure):
-            tests["No spillover"] = partial(nulls.no_spillover, support, scopes)
-        if len(sample.exposure) > 1:
-            tests[f"Interference the same from every {axis_word(sample)}"] = lambda: (
-                nulls.mergeable(support, scopes, read_partition(sample, None, "subsets"))
-            )
-        if len(sample.subset_names) > 1:
-            tests["Effects the same for every subset"] = partial(
-                nulls.same_across_subsets, support, scopes, KINDS["ade"] + KINDS["ase"]
-            )
-        for title, null in tests.items():
-            try:
-                yield title, analysis.test(null(), "wald", seed=0)
-            except SupportError as error:
-                yield title, str(error)
+    @cached_property
+    def linear_plan(self) -> Plan:
+        """The linear summary of the same units, in the form that was last asked for."""
+        selection = self.selection
+        return plan_linear(self.study.analysis.support, selection.scopes, *selection.line)
+
+    @cached_property
+    def opening(self) -> Estimates | None:
+        """The linear summary that a summary opens with, if it has one."""
+        analysis = self.study.analysis
+        if not self.main or self.estimates.kind == "linear" or not self.estimates.axes:
+            return None
+        try:
+            if len(analysis.support.subsets) <= _MOST_LINES:
+                return analysis.estimate(self.linear_plan)
+            return analysis.estimate(plan_linear(analysis.support, [EVERYONE], over="subset"))
+        except SupportError:
+            return None
+
+    def null(self, build: Callable[..., Null], *arguments: Any) -> Null:
+        """A named null hypothesis: in the cells or, for a linear summary, in its coefficients."""
+        if self.estimates.kind == "linear" and build in IN_COEFFICIENTS:
+            return self.linear_null(build, *arguments)
+        return build(self.study.analysis.support, self.selection.scopes, *arguments)
+
+    def linear_null(self, build: Callable[..., Null], *arguments: Any) -> Null:
+        """What a named null hypothesis implies for the linear summary."""
+        if build not in IN_COEFFICIENTS:
+            raise SupportError("This hypothesis has no counterpart in the linear summary.")
+        return IN_COEFFICIENTS[build](self.study.analysis.support, self.linear_plan, *arguments)

@@ -10,12 +10,17 @@ import pandas as pd
 
 from pyhetint._types import Note
 from pyhetint.errors import PyhetintError, listing, plural
+from pyhetint.estimation.linear import EFFECTS, regression_spec
 from pyhetint.estimation.plan import Term
+from pyhetint.inference.estimates import Estimates
 from pyhetint.report import frames, wording
 from pyhetint.report.document import Document, Grid, Paragraph, Section
-from pyhetint.report.study import View
+from pyhetint.report.joint_tests import standard_tests
+from pyhetint.report.linear_table import describe_coefficient, linear_table
+from pyhetint.report.response import response_table
+from pyhetint.report.spreadsheet import csv_text
+from pyhetint.report.study import Advice, View
 
-_STARS = {0.001: "***", 0.01: "**", 0.05: "*", 0.1: "."}
 _LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 _HEADER = ["Estimate", "Std. Error", "t value", "Pr(>|t|)"]
 _MOST_NOTES = 12
@@ -25,6 +30,7 @@ _AVERAGED = {
     "aggregate": "weighted means of the effects that have support",
     "allocation": "neighbours treated independently, with the probability in the label",
     "smoothed": "kernel-weighted means around each share",
+    "linear": "the best line through the cells, each weighted by its share of the units",
 }
 
 
@@ -44,7 +50,7 @@ class Summary(Document):
 
     def as_csv(self) -> str:
         """The effects with their intervals, as comma-separated text."""
-        return str(self._effects.to_csv())
+        return csv_text(["", *self._effects.columns], self._effects.itertuples(name=None))
 
 
 def summarize(
@@ -56,15 +62,29 @@ def summarize(
     slim: bool,
 ) -> Summary:
     effects, facts = figures_of(view, xname, alpha), facts_of(view, yname)
+    # A bootstrap would refit the models for the line, which a glance at the results should not.
+    line = None if slim and view.study.analysis.variance.cov_type == "bootstrap" else view.opening
     sections: list[Section] = [
         [Paragraph(call_of(view), "Call: ")],
         [Paragraph(text, f"{name}:".ljust(12)) for name, text in facts],
+        *(() if line is None else linear_table(view, line)),
         *blocks_of(view, effects if alpha is not None else effects[_HEADER]),
         [Paragraph(_LEGEND)],
         tests_of(view) if view.main and not slim else [],
-        notes_of(view),
+        *response_table(view.study.analysis.fit.sample),
+        notes_of(view, None if line is None else _with_those_of(view, line)),
     ]
     return Summary(str(title or ""), sections, facts, effects)
+
+
+def _with_those_of(view: View, line: Estimates) -> list[Note]:
+    """The view's notes, and what its linear summary adds to them."""
+    notes = list(view.notes)
+    notes += [replace(n, text=f"Linear summary: {n.text}") for n in line.notes if n not in notes]
+    if line.skipped:
+        shown = listing((f"{term.label} ({reason})" for term, reason in line.skipped), 2)
+        notes.append(Note(f"The linear summary skips {shown}."))
+    return notes
 
 
 def figures_of(view: View, xname: Sequence[str] | None, alpha: float | None) -> pd.DataFrame:
@@ -94,7 +114,7 @@ def facts_of(view: View, yname: str | None) -> list[tuple[str, str]]:
     settings, source = fit.settings, study.source
     clustered = fit.sample.clustered
     where = f"{study.n_clusters:,} clusters ({source.cluster_name})" if clustered else "one network"
-    counted = settings.average if clustered and settings.estimator != "ols" else "unit"
+    counted = settings.average if clustered and regression_spec(fit) in (None, "full") else "unit"
     sample = (
         f"{study.nobs:,} units in {where}; each {counted} counts "
         f"{'once' if fit.sample.weights is None else 'by its weight'}"
@@ -129,9 +149,8 @@ def blocks_of(view: View, effects: pd.DataFrame) -> Iterator[Grid]:
         rows = []
         for estimate, error, statistic, pvalue, *limits in effects.iloc[positions].to_numpy():
             t = f"{statistic:.2f}" if abs(statistic) < 1e5 else f"{statistic:.1e}"
-            stars = next((marks for level, marks in _STARS.items() if pvalue < level), "")
             shown = [number(estimate), number(error), t, wording.format_pvalue(pvalue)]
-            rows.append([*shown, *map(number, limits), stars])
+            rows.append([*shown, *map(number, limits), wording.stars(pvalue)])
         figures = Grid([*effects.columns, ""], rows, "r" * effects.shape[1] + "l", f"{title}:")
         if sum(figures.widths) > _FIGURES_WIDTH:
             figures = _without(figures, _HEADER.index("t value"))
@@ -146,6 +165,8 @@ def _without(grid: Grid, column: int) -> Grid:
 
 def _exposures(view: View, terms: list[Term]) -> tuple[list[str], list[list[str]]]:
     """The heads and the cells of the columns that spell out the exposure."""
+    if all(term.effect in EFFECTS for term in terms):
+        return [""], [[describe_coefficient(view, term)] for term in terms]
     if view.estimates.kind == "allocation" or terms[0].exposure is None:
         return [], [[] for _ in terms]
     heads = [axis or "exposure" for axis in view.estimates.axes]
@@ -157,7 +178,7 @@ def _labelled(figures: Grid, labels: list[str], heads: list[str], cells: list[li
 
     def joined(front: list[list[str]], heads: list[str]) -> Grid:
         rows = [[*left, *right] for left, right in zip(front, figures.rows, strict=True)]
-        align = "l" + "r" * len(heads) + figures.align
+        align = "l" + "".join("r" if head else "l" for head in heads) + figures.align
         return replace(figures, header=["", *heads, *figures.header], rows=rows, align=align)
 
     grid = joined([[label, *row] for label, row in zip(labels, cells, strict=True)], heads)
@@ -170,7 +191,7 @@ def _labelled(figures: Grid, labels: list[str], heads: list[str], cells: list[li
 
 
 def tests_of(view: View) -> list[Paragraph]:
-    tests = dict(view.standard_tests())
+    tests = dict(standard_tests(view))
     lines, width = [Paragraph("Joint tests:")], max(map(len, tests)) + 2
     for title, test in tests.items():
         if isinstance(test, str):
@@ -187,7 +208,8 @@ def tests_of(view: View) -> list[Paragraph]:
 
 def notes_of(view: View, notes: Sequence[Note] | None = None) -> list[Paragraph]:
     """The footer. ``notes`` stand in for the view's own."""
-    dropped, texts = view.study.source.dropped, []
+    notes = view.notes if notes is None else notes
+    dropped, texts = view.study.source.dropped, [n.text for n in notes if isinstance(n, Advice)]
     if dropped:
         reasons = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
         texts.append(f"{plural(sum(dropped.values()), 'row')} not averaged ({reasons}).")
@@ -195,7 +217,7 @@ def notes_of(view: View, notes: Sequence[Note] | None = None) -> list[Paragraph]
         shown = listing((f"{term.label} ({reason})" for term, reason in skipped), 3)
         more = " See .skipped." * (len(skipped) > 3)
         texts.append(f"{plural(len(skipped), 'effect')} skipped: {shown}.{more}")
-    notes = sorted(view.notes if notes is None else notes, key=lambda note: not note.serious)
+    notes = sorted((n for n in notes if not isinstance(n, Advice)), key=lambda n: not n.serious)
     texts += [f"{'Warning: ' * note.serious}{note.text}" for note in notes[:_MOST_NOTES]]
     if len(notes) > _MOST_NOTES:
         texts.append(f"And {len(notes) - _MOST_NOTES:,} more, in .notes.")

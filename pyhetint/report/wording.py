@@ -14,6 +14,7 @@ from pyhetint.estimation.cells import has_rings
 from pyhetint.estimation.plan import Exposure, Term
 from pyhetint.report.study import View
 
+_STARS = {0.001: "***", 0.01: "**", 0.05: "*", 0.1: "."}
 _MEASURES = {
     "count": "number of treated neighbours",
     "share": "share of neighbours treated",
@@ -31,6 +32,7 @@ _EFFECTS = {
     "overall": "Overall effects on",
     "mean": "Mean outcomes of",
     "contrast": "Contrasts for",
+    **dict.fromkeys(("own", "peer", "own_peer"), "Linear summary for"),
 }
 
 
@@ -118,6 +120,10 @@ def number_format(values: Floats, errors: Floats, digits: int) -> Callable[[floa
     # Estimates far above their errors need more digits to be told apart.
     more, near = min(max(digits, highest - lowest + 1), 7), 10 * errors.max()
     return lambda value: f"{value:.{digits if abs(value) < near else more}e}"
+
+
+def stars(pvalue: float) -> str:
+    return next((marks for level, marks in _STARS.items() if pvalue < level), "")
 
 
 def format_pvalue(pvalue: float) -> str:

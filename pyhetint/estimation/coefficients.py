@@ -1,0 +1,104 @@
+"""A line's coefficients as components, which are all scored in one pass over the cells."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhetint._types import Floats
+from pyhetint.estimation.components import Component, Rule, StratumScore
+from pyhetint.estimation.fit import Fit, FittedStratum
+from pyhetint.estimation.line import Line
+from pyhetint.estimation.population import Averaging
+from pyhetint.estimation.projection import Part
+from pyhetint.estimation.regressors import Spread
+from pyhetint.sample.strata import Cell
+
+# Overlap is poor when weighting leaves this share of the effective sample.
+_POOR = 0.1
+# Influence values this small beside the outcomes are rounding error.
+_ROUNDING = 1e-11
+
+
+class _Estimate(NamedTuple):
+    """A line's coefficients, NaN where they are not identified, and its part in each stratum."""
+
+    values: Floats
+    parts: dict[FittedStratum, Part]
+    poor_overlap: bool
+
+
+@dataclass(frozen=True)
+class Coefficient(Rule):
+    """One coefficient of a line. After the ``last``, the line lets go of its scores."""
+
+    line: Line
+    index: int
+    last: bool
+
+    def score(self, fit: Fit, averaging: Averaging, plain: bool) -> StratumScore:
+        scored = self.line.scored
+        found = scored.get((fit, plain))
+        if found is None:
+            scored.clear()
+            found = scored[fit, plain] = _estimate(fit, self.line, plain)
+        if self.last and averaging.fitted is list(found.parts)[-1]:
+            scored.clear()
+        return _Score(averaging, found, self.index)
+
+
+def coefficients_of(line: Line, indices: Sequence[int]) -> dict[int, Component]:
+    """Some of a line's coefficients, by their regressors' positions."""
+    return {k: Component(line.population, Coefficient(line, k, k == indices[-1])) for k in indices}
+
+
+class _Score(StratumScore):
+    """Every unit predicts the coefficient itself, so all of its influence counts as noise."""
+
+    def __init__(self, averaging: Averaging, found: _Estimate, index: int) -> None:
+        super().__init__(averaging)
+        self._part, self._index = found.parts[averaging.fitted], index
+        self.predicted = np.full(len(averaging.target), found.values[index])
+        self.weights, self.loadings = self._part.weights[index], self._part.loadings[index]
+        self.touched, self.poor_overlap = slice(0, len(self.weights)), found.poor_overlap
+        self._exact = not self._part.influence[index].any()
+
+    def add_noise(self, by_unit: Floats) -> None:
+        by_unit[:] = self._part.influence[self._index]
+
+    def weighted_errors(self) -> Floats | None:
+        return None if self._exact else self.weights * self._part.errors
+
+    def mixture(self) -> Iterator[tuple[Cell, Floats]]:
+        return self._part.mixture(self._index)
+
+    def rest(self) -> Floats:
+        return self._part.rest[self._index]
+
+
+def _estimate(fit: Fit, line: Line, plain: bool) -> _Estimate:
+    parts = [Part(fit, cloud, line, plain) for cloud in line.clouds(fit)]
+    spread = Spread.total(part.spread for part in parts)
+    inverse = spread.inverse(np.sum([part.derivative() for part in parts], axis=0))
+    coefficients = np.sum([part.estimate(inverse) for part in parts], axis=0)
+    for part in parts:
+        part.finish(coefficients)
+
+    largest = max(np.abs(part.averaging.fitted.stratum.outcome).max() for part in parts)
+    moved = np.sum([np.abs(part.influence).sum(axis=1) for part in parts], axis=0)
+    for part in parts:
+        part.influence[moved < _ROUNDING * largest * np.sqrt(np.abs(inverse.diagonal()))] = 0.0
+    values = np.full(len(coefficients), np.nan)
+    values[spread.rank.identified] = coefficients[spread.rank.identified]
+    poor = fit.settings.propensity is not None and _overlap_is_poor(parts)
+    return _Estimate(values, {part.averaging.fitted: part for part in parts}, poor)
+
+
+def _overlap_is_poor(parts: Sequence[Part]) -> bool:
+    """Whether weighting leaves little of Kish's effective sample."""
+    after = np.concatenate([part.unsigned for part in parts])
+    before = np.concatenate([part.averaging.expected for part in parts])
+    return bool(after.sum() ** 2 * (before @ before) < _POOR * before.sum() ** 2 * (after @ after))

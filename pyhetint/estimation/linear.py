@@ -1,0 +1,105 @@
+"""The linear summary: the coefficients of own treatment, of exposure and of their product."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pyhetint._types import Note
+from pyhetint.errors import SupportError, check_choice
+from pyhetint.estimation.coefficients import coefficients_of
+from pyhetint.estimation.fit import Fit
+from pyhetint.estimation.identification import faults
+from pyhetint.estimation.line import Line, clouds_of
+from pyhetint.estimation.plan import Estimand, Plan, Term, make_label
+from pyhetint.estimation.population import Scope
+from pyhetint.estimation.regressors import Regressor, straight
+from pyhetint.estimation.support import Support
+from pyhetint.nuisance.outcome.ols import OlsModel
+from pyhetint.sample.arrays import Sample
+
+EFFECTS = ("own", "peer", "own_peer")
+# Above this share of the weight, classes that the propensity cannot balance are noted.
+_MUCH_UNWEIGHTED = 0.1
+
+
+def plan_linear(
+    support: Support, scopes: Sequence[Scope], spec: str | None = None, over: str | None = None
+) -> Plan:
+    """A line for each subset and group or, ``over`` the subsets, one for each group."""
+    fit, sample = support.fit, support.fit.sample
+    plan = Plan("linear", sample.exposure_map.axes)
+    lines = list(lines_of(support, scopes, spec, over))
+    for who, line in lines:
+        arms = [support.arm_clusters(line.population, z) for z in (0, 1)]
+        reasons = faults(fit, line)
+        components = coefficients_of(line, [k for k, why in enumerate(reasons) if why is None])
+        for index, (regressor, reason) in enumerate(zip(line.regressors, reasons, strict=True)):
+            term = _term(sample, who, regressor)
+            if reason is None:
+                count = min(arms) if regressor.own else arms[0] or arms[1]
+                plan.estimands.append(Estimand(term, ({components[index]: 1.0},), count))
+            else:
+                plan.skipped.append((term, reason))
+    if not plan.estimands:
+        listed = "; ".join(f"{term.label}: {reason}" for term, reason in plan.skipped[:3])
+        raise SupportError(f"No coefficient of the line can be estimated ({listed}).")
+    plan.notes += _notes(fit, [line for _, line in lines])
+    return plan
+
+
+def lines_of(
+    support: Support, scopes: Sequence[Scope], spec: str | None, over: str | None
+) -> Iterator[tuple[tuple[str | None, str | None], Line]]:
+    """Each line, after the names of its subset and its group."""
+    check_choice("spec", spec, (None, "interacted", "additive"))
+    check_choice("over", over, (None, "subset"))
+    fit, sample = support.fit, support.fit.sample
+    if len(sample.exposure_map.labels) > 2:
+        raise SupportError(
+            "The levels of this exposure are text, so no line runs through them. Give given= a "
+            "column of numbers, or compare the levels with ade() and ase()."
+        )
+    spec = spec or ("additive" if regression_spec(fit) == "additive" else "interacted")
+    regressors = straight(len(sample.exposure), spec == "interacted")
+    blocks = [support.subsets] if over else [[subset] for subset in support.subsets]
+    for subsets, scope in itertools.product(blocks, scopes):
+        population = support.population(subsets, (), scope)
+        if clouds := clouds_of(fit, population):
+            # An axis on which nobody has a neighbour has no slope, even in principle.
+            present = np.any([c.pi.fitted.stratum.compositions.any(axis=1) for c in clouds], axis=0)
+            present |= sample.exposure_map.given
+            possible = tuple(each for each in regressors if present[list(each.axes)].all())
+            centre = np.sum([c.exposure @ (c.pi.shares @ c.masses) for c in clouds], axis=0)
+            name = None if over else sample.subset_names[subsets[0]] or None
+            yield (name, scope.name), Line(population, possible, centre, clouds)
+
+
+def regression_spec(fit: Fit) -> str | None:
+    """The ``spec`` of `ols`; ``None`` for the other estimators."""
+    model = fit.settings.outcome
+    return model.spec if isinstance(model, OlsModel) else None
+
+
+def _term(sample: Sample, who: tuple[str | None, str | None], regressor: Regressor) -> Term:
+    effect = "own" if not regressor.axes else "own_peer" if regressor.own else "peer"
+    axis = sample.exposure_map.axes[regressor.axes[0]] if regressor.axes else None
+    return Term(
+        make_label(effect, None, who, [axis] if axis else ()), effect, *who, axis=axis or None
+    )
+
+
+def _notes(fit: Fit, lines: Sequence[Line]) -> Iterator[Note]:
+    exposure_map = fit.sample.exposure_map
+    if exposure_map.binned and (fit.settings.propensity is None or exposure_map.given):
+        yield Note("The line takes each bin of exposure at its lower edge.")
+    unweighted = max(sum(cloud.pi.unweighted for cloud in line.planned) for line in lines)
+    if unweighted > _MUCH_UNWEIGHTED:
+        text = (
+            f"For {unweighted:.0%} of the weight, cells hardly recur among units with the same "
+            "number of neighbours, so the propensity cannot balance one against another and the "
+            "line relies on the outcome model. Group the exposures with bins= to use both models."
+        )
+        yield Note(text, serious=fit.settings.estimator == "ipw")

@@ -1,0 +1,90 @@
+"""What ``fit()`` reports: the ADEs and ASEs or, failing those, the nearest thing to them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+from pyhetint._types import Note
+from pyhetint.errors import SupportError, listing
+from pyhetint.estimation.cells import KINDS, entries, plan_entries
+from pyhetint.estimation.fit import Fit
+from pyhetint.estimation.linear import plan_linear
+from pyhetint.estimation.mixtures import plan_quartiles
+from pyhetint.estimation.plan import Plan
+from pyhetint.estimation.population import EVERYONE
+from pyhetint.estimation.support import Support
+from pyhetint.estimation.totals import plan_totals, treated_as_wholes
+from pyhetint.inference.analysis import Analysis
+from pyhetint.report.advice import advise
+from pyhetint.report.study import Advice
+from pyhetint.sample.roster import explain
+from pyhetint.sample.source import Source
+
+_WHOLES = "Whole clusters are treated together, or nearly so"
+
+
+def default_plan(analysis: Analysis, source: Source) -> Plan:
+    """The first plan that gives an estimate. The analysis keeps the scores that showed it."""
+    fit, support = analysis.fit, analysis.support
+    plan = _plan_cells(support)
+    try:
+        estimates = analysis.estimate(plan)
+    except SupportError as error:
+        for planner in _fallbacks(fit):
+            with suppress(SupportError):
+                analysis.estimate(plan := planner(support))
+                plan.notes.append(Advice(f"No single effect has support. {advise(fit, source)}"))
+                return plan
+        parts = [*_likely_causes(fit, source), str(error), explain(source.dropped), source.advice]
+        raise SupportError(" ".join(filter(None, parts))) from None
+    if (skipped := len(estimates.skipped)) > len(estimates.terms):
+        count = f"{skipped:,} of the {skipped + len(estimates.terms):,} effects lack support."
+        plan.notes.append(Advice(f"{count} {advise(fit, source)}"))
+    return plan
+
+
+def _plan_cells(support: Support) -> Plan:
+    found = list(entries(support, KINDS["ade"] + KINDS["ase"], [EVERYONE]))
+    plan, sample = plan_entries(support, iter(found)), support.fit.sample
+    if totals := plan_totals(support, found).estimands:
+        order = [name or None for name in sample.subset_names]
+        plan.estimands = sorted(plan.estimands + totals, key=lambda e: order.index(e.term.subset))
+        why = "Few or none are untreated there" if sample.exposure_map.given else _WHOLES
+        text = (
+            f"Read {listing([each.term.label for each in totals])} as the direct and the spillover "
+            f"effect together. {why}, so the two can hardly be told apart."
+        )
+        plan.notes.append(Note(text, serious=not sample.exposure_map.given))
+    return plan
+
+
+def _fallbacks(fit: Fit) -> Iterator[Callable[[Support], Plan]]:
+    exposure_map = fit.sample.exposure_map
+    if exposure_map.measure == "share" and not exposure_map.binned:
+        yield plan_quartiles
+    if exposure_map.axes:
+        yield _plan_line
+
+
+def _plan_line(support: Support) -> Plan:
+    plan = plan_linear(support, [EVERYONE])
+    text = (
+        "No single cell has the support for an effect of its own, so these are the coefficients "
+        "of the linear summary, which uses thin cells too."
+    )
+    plan.notes.append(Note(text, serious=True))
+    return plan
+
+
+def _likely_causes(fit: Fit, source: Source) -> Iterator[str]:
+    """What, other than thin cells, may have left no effect to estimate."""
+    if sum(source.dropped.values()) > len(fit.unit_group):
+        yield "Most rows are not averaged, for the reasons given last."
+    if fit.n_averaged_groups < fit.settings.min_clusters and fit.n_groups < fit.sample.n_clusters:
+        yield (
+            f"The errors are clustered by only {fit.n_averaged_groups} groups, and each counts "
+            "as one cluster: use finer groups in cov_kwds."
+        )
+    if treated_as_wholes(fit.sample):
+        yield f'{_WHOLES}, which allows only their total effect: see measure="none".'
