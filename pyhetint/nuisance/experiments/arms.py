@@ -15,7 +15,7 @@ import numpy as np
 from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.errors import plural
 from pyhetint.nuisance.experiments.propensities import if_narrower
-from pyhetint.nuisance.experiments.schemes import CommonRates, FixedNumbers
+from pyhetint.nuisance.experiments.schemes import Scheme
 from pyhetint.nuisance.propensity.independent import TINY, check_table
 from pyhetint.nuisance.protocols import PropensityFit, Task
 from pyhetint.numerics.grouping import compress
@@ -54,7 +54,7 @@ class StatedArms:
     """Saturation j of the ``scheme`` is the arm ``levels[j]``. ``kind`` is of a row's cluster."""
 
     description: str
-    scheme: FixedNumbers | CommonRates
+    scheme: Scheme
     levels: Ints
     kind: Ints
     eligible: Bools
@@ -145,7 +145,10 @@ class _ReadFit(_ArmFit):
 
     counts: Floats
     grouped: bool
-    always_counted = True
+
+    @property
+    def always_counted(self) -> bool:
+        return True
 
     def influence(self, by_observed: Floats, by_treated: Floats | None) -> Floats:
         """With the arms' numbers fixed, differences between blocks add nothing to a contrast.

@@ -10,13 +10,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from pyhetint._types import Floats, Ints
 from pyhetint.errors import DataError
-from pyhetint.nuisance.experiments.schemes import Counts, log_choose
+from pyhetint.nuisance.experiments.schemes import Scheme, log_choose
 from pyhetint.numerics.grouping import compress, groups_of, joint_codes
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.levels import ExposureMap
@@ -26,22 +25,6 @@ _MAX_GRID = 20_000_000
 _MAX_WORK = 2e10
 # Possible counts are kept above this, so that no product of two underflows to "impossible".
 _FLOOR = 1e-150
-
-
-class Scheme(Protocol):
-    """How the rows of one block are assigned."""
-
-    def log_chance(self, kind: Ints, drawn: Ints) -> Floats:
-        """Counts by blocks: the log chance that, of ``drawn`` rows, just given ones are treated.
-
-        Lines past a block's ``drawn`` are never read.
-        """
-
-    def redraw(self, kind: Ints, held: Ints, treated: Ints, free: Ints) -> Counts:
-        """The law of the number treated among ``free`` rows, given ``treated`` of ``held`` others.
-
-        Each argument has one entry per block.
-        """
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,8 @@ import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.errors import PyhetintError
-from pyhetint.nuisance.experiments.blocks import CellTable, Scheme, tabulate_cells
+from pyhetint.nuisance.experiments.blocks import CellTable, tabulate_cells
+from pyhetint.nuisance.experiments.schemes import Scheme
 from pyhetint.nuisance.propensity.independent import TINY, Independent
 from pyhetint.nuisance.protocols import PropensityFit, Task
 from pyhetint.numerics.grouping import compress

@@ -27,7 +27,10 @@ class FixedNumbers:
     chances: Floats
 
     def log_chance(self, kind: Ints, drawn: Ints) -> Floats:
-        """The multivariate hypergeometric law, mixed over the quotas."""
+        """Counts by blocks: the log chance that, of ``drawn`` rows, just given ones are treated.
+
+        Lines past a block's ``drawn`` are never read.
+        """
         return _mix(self.log_chances(kind, drawn, _up_to(drawn)), self.chances)
 
     def log_chances(self, kind: Ints, drawn: Ints, treated: Ints) -> Floats:
@@ -44,7 +47,7 @@ class FixedNumbers:
         return self.quotas[:, kind] / np.maximum(self.sizes[kind], 1)
 
     def redraw(self, kind: Ints, held: Ints, treated: Ints, free: Ints) -> Counts:
-        """What the held rows leave of a quota falls at random on the block's other rows."""
+        """Per block, the number treated of ``free`` rows, given ``treated`` of ``held`` others."""
         odds = _posterior(self, kind, held, treated)
         left = self.quotas[:, kind] - treated
         return partial(_hypergeometric, odds, left, self.sizes[kind] - held, free)
@@ -62,7 +65,7 @@ class CommonRates:
     never: int = -1
 
     def log_chance(self, kind: Ints, drawn: Ints) -> Floats:
-        """Independent trials, mixed over the rates."""
+        """As for `FixedNumbers`, from independent trials."""
         return _mix(self.log_chances(kind, drawn, _up_to(drawn)), self.chances)
 
     def log_chances(self, kind: Ints, drawn: Ints, treated: Ints) -> Floats:
@@ -79,6 +82,9 @@ class CommonRates:
     def redraw(self, kind: Ints, held: Ints, treated: Ints, free: Ints) -> Counts:
         """The held rows tell only which rate is likely."""
         return partial(_binomial, _posterior(self, kind, held, treated), self.rate(kind), free)
+
+
+Scheme = FixedNumbers | CommonRates
 
 
 def log_choose(size: Ints, count: Ints) -> Floats:
@@ -144,7 +150,7 @@ def _mix(logs: Floats, chances: Floats) -> Floats:
     return np.logaddexp.reduce(logs + np.log(chances)[:, None, None], axis=0)
 
 
-def _posterior(scheme: FixedNumbers | CommonRates, kind: Ints, held: Ints, treated: Ints) -> Floats:
+def _posterior(scheme: Scheme, kind: Ints, held: Ints, treated: Ints) -> Floats:
     """Saturations by blocks: their odds, given the held rows' treatments."""
     if len(scheme.chances) == 1:
         return np.ones((1, len(kind)))

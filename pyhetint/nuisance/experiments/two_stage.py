@@ -21,7 +21,7 @@ from pyhetint.nuisance.experiments.checks import (
     refuse,
 )
 from pyhetint.nuisance.experiments.propensities import BlockDesign
-from pyhetint.nuisance.experiments.schemes import CommonRates, FixedNumbers, log_choose
+from pyhetint.nuisance.experiments.schemes import CommonRates, FixedNumbers, Scheme, log_choose
 from pyhetint.numerics.grouping import joint_codes
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.source import Source
@@ -79,7 +79,7 @@ def bind_stated(
     rows = np.bincount(block, minlength=source.cluster.max() + 2)
     sizes, kind = np.unique(rows[1:], return_inverse=True)
     sizes, kind = np.append(rows[0], sizes), np.append(0, kind + 1)
-    scheme: FixedNumbers | CommonRates = CommonRates(stated.rates, stated.chances, never=0)
+    scheme: Scheme = CommonRates(stated.rates, stated.chances, never=0)
     if stated.complete:
         quotas = np.round(np.round(np.outer(stated.rates, sizes), 9)).astype(np.intp)
         quotas[:, 0] = 0
@@ -89,7 +89,8 @@ def bind_stated(
     description = f"known, two-stage at saturations {listed} ({how}){among(column)}"
 
     own = by_cluster(sample, source.cluster[sample.position]) + 1
-    arm, levels, notes = np.zeros(len(rows), np.intp), np.zeros(len(stated.rates), np.intp), []
+    arm, levels = np.zeros(len(rows), np.intp), np.zeros(len(stated.rates), np.intp)
+    notes: list[Note] = []
     if sample.exposure_map.given:
         arm[own] = by_cluster(sample, sample.exposure[0])
         levels, notes = _match_arms(stated, column, source, sample, eligible)
@@ -164,7 +165,7 @@ class _Clusters(NamedTuple):
 
 def _check_counts(
     stated: Saturations,
-    scheme: FixedNumbers | CommonRates,
+    scheme: Scheme,
     levels: Ints,
     clusters: _Clusters,
     column: str | None,
