@@ -70,8 +70,8 @@ def _one_way(given: Any, source: Source) -> Any:
     elif isinstance(given, list | tuple) and 0 < len(given) != len(source.table):
         named = all(isinstance(each, str) and each in source.table for each in given)
         ways = list(given) if named or all(map(pd.api.types.is_list_like, given)) else ways
-    elif len(shape := getattr(given, "shape", ())) == 2:
-        ways = [np.asarray(given)[:, 0] if isinstance(given, np.ndarray) else given] * shape[1]
+    elif len(getattr(given, "shape", ())) == 2:
+        ways = [given[:, 0] if isinstance(given, np.ndarray) else given] * given.shape[1]
     if len(ways) != 1:
         raise DataError(
             f"{_OPTION} takes one column: there is no two-way clustering. Give the coarser of two "

@@ -167,6 +167,8 @@ class Evaluation(ast.NodeTransformer):
         absent, whole = np.logical_or.reduce([*missing.values()]), dict(operands)
         unknown = np.zeros_like(absent) if words & _REACHING else absent
         function, is_call = self._function(node), isinstance(node, ast.Call)
+        if function is not None:
+            whole = {k: lines.as_floats(v) if missing[k].any() else v for k, v in whole.items()}
         chooses = is_call and getattr(node.func, "attr", None) in _CHOOSING and bool(node.args)
         if chooses:
             # The first condition that is not false decides, and must be known.
@@ -176,8 +178,6 @@ class Evaluation(ast.NodeTransformer):
                     whole[key] = pd.Series(whole[key]).astype(float).fillna(0).to_numpy() != 0
                     unknown = unknown | (still & missing[key])
                     still &= ~whole[key]
-        if function is not None:
-            whole = {k: lines.as_floats(v) if missing[k].any() else v for k, v in whole.items()}
         pools = "axis" in words and any(isinstance(v, pd.DataFrame) for v in operands.values())
         if pools or isinstance(node, ast.Subscript) or (self._mends and _is_logic(node)):
             unknown = np.zeros_like(absent)
