@@ -59,6 +59,14 @@ class StratumScore:
         """The estimate's derivative in each unit's log weight; ``None`` holds the weights fixed."""
         return None
 
+    def mixture(self) -> Iterator[tuple[Cell, Floats]]:
+        """For the efficiency bound: each cell in the estimate, with its coefficient by unit."""
+        return iter(())
+
+    def rest(self) -> Floats:
+        """For the efficiency bound: each unit's influence other than through those cells."""
+        return np.zeros(len(self.weights))
+
 
 class Rule:
     def mixture(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:

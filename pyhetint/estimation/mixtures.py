@@ -301,4 +301,4 @@ def _within_reach(
             tables = [table for rule in rules for table in rule.tables(fitted.stratum)]
             compositions = np.all([table.any(axis=0) for table in tables], axis=0)
             units[fitted] = compositions[fitted.stratum.composition] & scope.covers(fitted)
-    return Population.of(support.fit, units, scope.treated)
+    return Population.of(support.fit, units, scope)

@@ -39,12 +39,6 @@ class InArm(Rule):
     def units(self, stratum: Stratum) -> Ints:
         return np.r_[tuple(stratum.span(Cell(z, self.exposure)) for z in (0, 1))]
 
-    def mixture(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:
-        raise PyhetintError(
-            "The plug-in and matching variances are for means of cells, and overall() leaves own "
-            'treatment as it falls. Use cov_type="cluster".'
-        )
-
     def score(self, fit: Fit, averaging: Averaging, plain: bool) -> StratumScore:
         return _ArmScore(fit, averaging, self, plain)
 
@@ -69,7 +63,8 @@ class _ArmScore(StratumScore):
                 self.weights *= target.sum() / self.weights.sum()
 
         self.predicted, own = np.zeros((2, len(stratum)))
-        for cell, share in zip(cells, _own_shares(fit, stratum, cells, units), strict=True):
+        self._shares = list(zip(cells, _own_shares(fit, stratum, cells, units), strict=True))
+        for cell, share in self._shares:
             span, prediction = stratum.span(cell), fitted.outcome.predict(cell)
             own[span] = prediction[span]
             self.predicted += share * prediction
@@ -104,6 +99,14 @@ class _ArmScore(StratumScore):
         if not self._plain and fitted.propensity is not None:
             noise /= leverage_scale(group_shares(fitted.group[units], self._mixing))
         by_unit[units] += noise
+
+    def mixture(self) -> Iterator[tuple[Cell, Floats]]:
+        return iter(self._shares)
+
+    def rest(self) -> Floats:
+        by_unit = super().rest()
+        by_unit[self._units] = self._mixing * (self._apart - self._shift)
+        return by_unit
 
 
 def _probability(fitted: FittedStratum, cells: list[Cell]) -> Floats:
@@ -187,10 +190,10 @@ def _estimand(
     if not kept:
         count = max(min(map(count_distinct, seen)) for seen in groups.values())
         return f"{count} cluster{'s' * (count != 1)} at one of its exposures, fewer than {least}"
-    averagings = averaging_of(fit, Population.of(fit, units, False))
+    averagings = averaging_of(fit, Population.of(fit, units, scope))
     omitted = float(sum(each.target.sum() for each in averagings if each.fitted not in kept))
     count = min(count_distinct(np.concatenate([groups[f][k] for f in kept])) for k in (0, 1))
-    population = Population.of(fit, kept, False)
+    population = Population.of(fit, kept, scope)
     form = {Component(population, rules[0]): 1.0, Component(population, rules[1]): -1.0}
     return Estimand(term, (form,), count, omitted=omitted)
 

@@ -50,6 +50,8 @@ class Population:
         The larger population whose units share each cluster's weight, in an average of effects.
     exposure
         If given, each composition is weighted by its share of units seen at this exposure.
+    grouped
+        Whether it lies within a level of ``by=``.
     """
 
     members: Bools
@@ -57,13 +59,15 @@ class Population:
     treated: bool
     part_of: Population | None = None
     exposure: tuple[int, ...] | None = None
+    grouped: bool = False
 
     @classmethod
-    def of(cls, fit: Fit, units: dict[FittedStratum, Bools], treated: bool) -> Population:
+    def of(cls, fit: Fit, units: dict[FittedStratum, Bools], scope: Scope) -> Population:
         members = np.zeros(int(fit.sample.position.max()) + 1, dtype=bool)
         for fitted, inside in units.items():
             members[fitted.position] = inside
-        return cls(members, frozenset(fitted.stratum.subset for fitted in units), treated)
+        subsets = frozenset(fitted.stratum.subset for fitted in units)
+        return cls(members, subsets, scope.treated, grouped=scope.members is not None)
 
 
 class Averaging(NamedTuple):
@@ -76,8 +80,8 @@ class Averaging(NamedTuple):
     expected
         What inverse-propensity weights aim at: the target's expectation given the covariates.
         The two differ where the target depends on who was treated.
-    treated
-        Whether the target is the treated.
+    treated, grouped
+        As in the population.
     share_influence
         Where the target follows an exposure's share in each composition, each unit's influence
         on the weight of its composition.
@@ -87,6 +91,7 @@ class Averaging(NamedTuple):
     target: Floats
     expected: Floats
     treated: bool = False
+    grouped: bool = False
     share_influence: Floats | None = None
 
     def influence(self, deviations: Floats) -> Floats:
@@ -115,7 +120,8 @@ def averaging_of(fit: Fit, population: Population) -> list[Averaging]:
         target = target / total
         expected = target if expected is None else expected / total
         shares = None if shares is None else shares / total
-        averagings.append(Averaging(fitted, target, expected, population.treated, shares))
+        kind = population.treated, population.grouped
+        averagings.append(Averaging(fitted, target, expected, *kind, shares))
     return averagings
 
 

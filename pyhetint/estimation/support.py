@@ -178,7 +178,7 @@ class Support:
                 else mask
                 for fitted, (compositions, mask) in eligible.items()
             }
-            self._populations[key] = Population.of(self.fit, units, scope.treated)
+            self._populations[key] = Population.of(self.fit, units, scope)
         return self._populations[key]
 
     def _count(self, fitted: FittedStratum, population: Population, cell: Cell) -> tuple[int, bool]:

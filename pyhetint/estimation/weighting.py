@@ -209,10 +209,10 @@ class MixtureScore(StratumScore):
     def _centring(self, cells: _CellGroup, residuals: Floats) -> Floats:
         """What measuring a regression's residuals from their weighted mean changes in ``w e``.
 
-        A population that is only a part of the cell has a mean of its own, with more leverage.
+        A group is only a part of the cell, so its mean has more leverage than the regression's.
         """
         weights = self.weights[cells.units]
-        if not self._fit.settings.normalize or weights.all():
+        if not (self._fit.settings.normalize and self.averaging.grouped):
             return weights * -cells.mean_error
         group = self.averaging.fitted.group[cells.units]
         whole, part = (group_shares(group, each) for each in (np.ones(len(group)), weights))

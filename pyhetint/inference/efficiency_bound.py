@@ -14,10 +14,12 @@ import numpy as np
 
 from pyhetint._types import Floats
 from pyhetint.errors import PyhetintError
-from pyhetint.estimation.components import Component, by_unit
+from pyhetint.estimation.components import Allocated, Component, Rule, by_unit
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.population import Averaging
 from pyhetint.estimation.scores import with_averaging
+from pyhetint.estimation.weighting import MixtureScore
+from pyhetint.estimation.within_bins import is_coarse
 from pyhetint.nuisance.outcome.matching import match
 from pyhetint.numerics.glm import least_squares
 from pyhetint.sample.strata import Cell
@@ -40,11 +42,12 @@ class _Moments(NamedTuple):
 
 
 class _Use(NamedTuple):
-    """One component's call on a cell."""
+    """One component's call on a cell; ``noise`` is its units' realised part, if that is needed."""
 
     position: int
     averaging: Averaging
     mix: Floats
+    noise: Floats | None
 
 
 def bound_covariance(
@@ -57,13 +60,20 @@ def bound_covariance(
     for position, rule, averagings in with_averaging(fit, components):
         for averaging in averagings:
             mass[position] += _by_group(fit, averaging, 1.0)
-            between[position] += _by_group(fit, averaging, rule.observed(averaging.fitted))
-            for cell, mix in rule.mixture(averaging.fitted.stratum):
-                uses[averaging.fitted][cell].append(_Use(position, averaging, mix))
+            fitted, noise = averaging.fitted, None
+            if (score := rule.score(fit, averaging, True)) is not None:
+                mixture = list(score.mixture())
+                between[position] += np.bincount(fitted.group, score.rest(), fit.n_groups)
+            else:
+                mixture = [(c, by_unit(fitted.stratum, m)) for c, m in rule.mixture(fitted.stratum)]
+                between[position] += _by_group(fit, averaging, rule.observed(fitted))
+                noise = _realised_noise(fit, averaging, rule)
+            for cell, mix in mixture:
+                own = None if noise is None else noise[fitted.stratum.span(cell)].copy()
+                uses[fitted][cell].append(_Use(position, averaging, mix, own))
 
     within = np.zeros((size, size))
     for fitted, cells in uses.items():
-        stratum = fitted.stratum
         supported = [c for c in cells if fitted.support.get(c, 0) >= fit.settings.min_clusters]
         series = _series(fit, fitted, supported) if matching and matching.unbiased else {}
         for cell, calls in cells.items():
@@ -74,24 +84,43 @@ def bound_covariance(
             reciprocal = (
                 series[cell] if cell in series else _reciprocal(fitted, cell, cell in supported)
             )
-            mixes = [by_unit(stratum, call.mix) for call in calls]
-            expected = np.array(
-                [call.averaging.expected * mix for call, mix in zip(calls, mixes, strict=True)]
-            )
-            target = np.array(
-                [call.averaging.target * mix for call, mix in zip(calls, mixes, strict=True)]
-            )
+            scales = np.array([[_scale(call, cell) if cell in supported else 1] for call in calls])
+            expected = scales * [call.averaging.expected * call.mix for call in calls]
+            target = scales * [call.averaging.target * call.mix for call in calls]
             positions = [call.position for call in calls]
             block = expected * (moments.variance * reciprocal) @ expected.T
             within[np.ix_(positions, positions)] += block - target * moments.noise @ target.T
-            for call, mix in zip(calls, mixes, strict=True):
-                between[call.position] += _by_group(fit, call.averaging, mix * moments.mean)
+            for call in calls:
+                between[call.position] += _by_group(fit, call.averaging, call.mix * moments.mean)
     between -= mass * between.sum(axis=1, keepdims=True)
     return between @ between.T + within
 
 
 def _by_group(fit: Fit, averaging: Averaging, values: Floats | float) -> Floats:
-    return np.bincount(averaging.fitted.group, averaging.target * values, fit.n_groups)
+    by_unit = averaging.influence(values + np.zeros(len(averaging.target)))
+    return np.bincount(averaging.fitted.group, by_unit, fit.n_groups)
+
+
+def _realised_noise(fit: Fit, averaging: Averaging, rule: Rule) -> Floats | None:
+    """Each unit's weighted residual, where one variance per cell would not describe it.
+
+    That is so for a group that the covariates may not mark, and for an allocation within bins.
+    """
+    if not (averaging.grouped or (isinstance(rule, Allocated) and is_coarse(fit))):
+        return None
+    noise = np.zeros(len(averaging.target))
+    MixtureScore(fit, averaging, rule, plain=False).add_noise(noise)
+    return noise
+
+
+def _scale(call: _Use, cell: Cell) -> float:
+    """The realised noise in a cell, over what the cell's one variance gives with these weights."""
+    if call.noise is None:
+        return 1.0
+    fitted, span = call.averaging.fitted, call.averaging.fitted.stratum.span(cell)
+    weights = (call.averaging.expected * call.mix)[span] * fitted.inverse[span]
+    modelled = weights @ weights * _modelled(fitted, cell).variance[0]
+    return float(np.sqrt(call.noise @ call.noise / modelled)) if modelled else 1.0
 
 
 def _modelled(fitted: FittedStratum, cell: Cell) -> _Moments:
