@@ -1,8 +1,8 @@
 """One stratum's part in the doubly robust estimate of a line, with its influence values.
 
 With f the regressors less their mean under pi in the unit's class, and A their covariance, the
-coefficients are ``A^-1 (sum t sum_cells pi f mu + sum w f (y - mu))``, where ``w = t pi / p``. A unit
-also moves pi, and so the line, by as much as its own cell lies off that line.
+coefficients are ``A^-1 (sum t sum_cells pi f mu + sum w f (y - mu))``, where ``w = t pi / p``. A
+unit also moves pi, and so the line, by as much as its own cell lies off that line.
 """
 
 from __future__ import annotations

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -18,7 +18,10 @@ from pyhetint.estimation.scores import effective_size
 from pyhetint.numerics.grouping import count_distinct
 from pyhetint.report import frames
 from pyhetint.report.document import Document, Grid, Paragraph
+from pyhetint.report.response import response_table
 from pyhetint.report.study import View
+from pyhetint.sample.arrays import Sample
+from pyhetint.sample.attrition import response_by_cell
 from pyhetint.sample.labels import spell
 from pyhetint.sample.strata import Cell, name_cell
 
@@ -84,11 +87,15 @@ class Diagnostics(Document):
     influential : pandas.DataFrame
         The clusters that move some effect most: that ``term``, about how much of its estimate
         is the cluster's ``influence``, and the same ``in_std_errors``.
+    response : pandas.DataFrame
+        Per subset and cell: ``n_units`` that should have an outcome, ``n_responded`` that do, and
+        that ``rate``. Empty if no outcome is missing.
     """
 
     cells: pd.DataFrame
     balance: pd.DataFrame
     influential: pd.DataFrame
+    response: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 def diagnose(view: View, n_influential: int) -> Diagnostics:
@@ -118,8 +125,24 @@ def diagnose(view: View, n_influential: int) -> Diagnostics:
         [Paragraph(f"Cells without support: {thin:,}. See .cells.")] if thin else [],
         _grid("Largest imbalance over the cells, in standard deviations", worst, last),
         _grid("Most influential clusters", influential),
+        *response_table(fit.sample, always=True),
     ]
-    return Diagnostics("", sections, cell_frame, balance, influential)
+    return Diagnostics("", sections, cell_frame, balance, influential, _response(fit.sample))
+
+
+def _response(sample: Sample) -> pd.DataFrame:
+    rows = [
+        (
+            sample.subset_names[subset] or None,
+            cell.z,
+            frames.exposure_entry(values_of(sample, cell.exposure)),
+            asked,
+            responded,
+            responded / asked,
+        )
+        for subset, cell, asked, responded in response_by_cell(sample)
+    ]
+    return pd.DataFrame(rows, columns=["subset", "z", "exposure", "n_units", "n_responded", "rate"])
 
 
 def _describe(found: CellWeights) -> dict[str, float]:

@@ -18,24 +18,24 @@ def linear_table(view: View, line: Estimates) -> Iterator[Grid]:
     """A row for each coefficient and a column for each subset, or a table for each if too wide."""
     number = wording.number_format(line.values, line.errors, 3)
     figures = {
-        term: [number(value), f"({number(error)})", wording.stars(pvalue)]
+        term: [f"{number(value)} ({number(error)})", wording.stars(pvalue)]
         for term, value, error, pvalue in zip(
             line.terms, line.values, line.errors, line.pvalues, strict=True
         )
     }
-    figures |= {term: ["", "skipped", ""] for term, _ in line.skipped}
+    figures |= {term: ["skipped", ""] for term, _ in line.skipped}
     places = [None, *line.axes]
     terms = sorted(figures, key=lambda t: (t.effect == "own_peer", t.effect, places.index(t.axis)))
     rows = list(dict.fromkeys(describe_coefficient(view, term) for term in terms))
     found = {(term.subset, describe_coefficient(view, term)): figures[term] for term in terms}
 
     def grid(subsets: list[str | None], title: str) -> Grid:
-        heads = [cell for name in subsets for cell in (_head(view, name), "", "")]
+        heads = [cell for name in subsets for cell in (_head(view, name), "")]
         body = [
-            [row, *(cell for name in subsets for cell in found.get((name, row), [""] * 3))]
+            [row, *(cell for name in subsets for cell in found.get((name, row), ["", ""]))]
             for row in rows
         ]
-        return Grid(["", *heads], body, "l" + "rrl" * len(subsets), title)
+        return Grid(["", *heads], body, "l" + "rl" * len(subsets), title)
 
     subsets = list(dict.fromkeys(term.subset for term in line.terms))
     if (whole := grid(subsets, _TITLE)).fits:

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pyhetint.errors import PyhetintError, check_choice, listing
+from pyhetint.estimation.cells import has_rings
 from pyhetint.estimation.plan import make_label
-from pyhetint.report import drawing, frames, wording
+from pyhetint.report import drawing, frames, line_plots, wording
 from pyhetint.report.diagnostics import cell_weights, diagnose
 from pyhetint.report.drawing import plain
 from pyhetint.report.study import View
@@ -29,6 +30,12 @@ def plot(
         if effect is not None:
             raise PyhetintError(f'kind="{kind}" describes the cells, so it takes no effect=.')
         return _OF_FIT[kind](view, ax, subset)
+    if kind is None and view.estimates.kind == "linear":
+        kind = "rings" if has_rings(view.study.analysis.fit.sample) else "effects"
+    if kind == "rings":
+        view = line_plots.by_ring(view)
+    elif kind == "linear":
+        view = line_plots.of_cells(view)
     rows = frames.tidy(view, alpha, joint)
     terms = list(view.estimates.terms)
     rows["entry"] = terms
@@ -38,6 +45,8 @@ def plot(
     rows["series"] = rows["family"] + groups
     if kind is None:
         kind = "allocation" if _has_curves(view, rows) else "effects"
+    if kind == "rings" and effect is None and (rows["effect"] == "peer").any():
+        effect = ["peer", "own_peer"] if (rows["effect"] == "own_peer").any() else "peer"
     if kind == "allocation" and effect is None and (rows["effect"] == "mean").any():
         effect = "mean"
     rows = rows[_chosen(rows, "effect", effect, "kind", "family")]
@@ -71,9 +80,7 @@ def _effects(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
         ax = drawing.forest(ax, {"": rows}, {term: term for term in rows["term"]}, label, zero)
         ax.set_ylabel(plain(f"Effect{wording.describe_alphas(view).replace(' as', ' alphas as')}"))
         return ax
-    labels = view.study.analysis.fit.sample.exposure_map.labels
-    ordered = sorted(exposures, key=lambda each: (labels.index(each[0]),) if labels else each)
-    places = {exposure: wording.spell_exposure(view, exposure) for exposure in ordered}
+    places = wording.spell_exposures(view, exposures)
     series = dict(list(rows.assign(place=exposures).groupby("series", sort=False)))
     ax = drawing.axes(ax, width=max(8, 2.5 + 0.11 * len(places) * len(series)))
     drawing.intervals(ax, series, places, across=True, zero=zero)
@@ -83,9 +90,7 @@ def _effects(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
     elif baselines:
         against = wording.spell_exposure(view, baselines.pop())
         ax.get_legend().set_title(f"Baseline: {against}")
-    axes = f" to ({', '.join(view.estimates.axes)})" if len(view.estimates.axes) > 1 else ""
-    measure = wording.describe_exposure(view).split(",")[0]
-    ax.set(xlabel=_fill(f"Exposure{axes}: {measure}{_edge(view)}", 80), ylabel=_fill(label, 50))
+    ax.set(xlabel=_fill(wording.exposure_label(view) + _edge(view), 80), ylabel=_fill(label, 50))
     return ax
 
 
@@ -169,6 +174,8 @@ def _overlap(view: View, ax: Any, subset: Any) -> Any:
     if settings.propensity is None:
         raise PyhetintError("ols() has no propensities to plot. Fit aipw() to see the overlap.")
     cells = [found for found in cell_weights(view) if found.n_clusters >= settings.min_clusters]
+    if not cells:
+        raise PyhetintError("No cell has support. diagnostics().cells has their propensities.")
     chosen = _chosen(pd.DataFrame({"subset": [found.subset for found in cells]}), "subset", subset)
     cells = [found for found, wanted in zip(cells, chosen, strict=True) if wanted]
     ax = drawing.axes(ax, 1.5 + 0.22 * len(cells))
@@ -219,5 +226,7 @@ _OF_EFFECTS: dict[str, Callable[[View, Any, pd.DataFrame, str], Any]] = {
     "effects": _effects,
     "heatmap": _heatmap,
     "allocation": _allocation,
+    "linear": line_plots.through_cells,
+    "rings": line_plots.rings,
 }
 _OF_FIT: dict[str, Callable[[View, Any, Any], Any]] = {"overlap": _overlap, "balance": _balance}

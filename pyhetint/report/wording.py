@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -105,6 +105,20 @@ def level_names(view: View, exposure: Exposure) -> list[str]:
 def spell_exposure(view: View, exposure: Exposure) -> str:
     names = level_names(view, exposure)
     return names[0] if len(names) == 1 else f"({','.join(names)})"
+
+
+def spell_exposures(view: View, exposures: Iterable[Exposure]) -> dict[Exposure, str]:
+    """Exposures in the order of their levels, each as it is written."""
+    labels = view.study.analysis.fit.sample.exposure_map.labels
+    ordered = sorted(exposures, key=lambda each: (labels.index(each[0]),) if labels else each)
+    return {exposure: spell_exposure(view, exposure) for exposure in ordered}
+
+
+def exposure_label(view: View) -> str:
+    """What an axis of exposures shows."""
+    axes = view.estimates.axes
+    entries = f" to ({', '.join(axes)})" * (len(axes) > 1)
+    return f"Exposure{entries}: {describe_exposure(view).split(',')[0]}"
 
 
 def number_format(values: Floats, errors: Floats, digits: int) -> Callable[[float], str]:
