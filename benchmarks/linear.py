@@ -75,7 +75,9 @@ class Design:
     def __init__(self, n_clusters, sizes, response, schools=0, shock=0.0, measure=""):
         self._n_clusters, self._sizes = n_clusters, sizes
         self._draw = partial(draw, response=response, schools=schools, shock=shock)
-        self._formula = f"y ~ z | exposure(cluster{measure}) + x + mean(x)" + " | school" * bool(schools)
+        self._formula = f"y ~ z | exposure(cluster{measure}) + x + mean(x)" + " | school" * bool(
+            schools
+        )
         self._truth = None
 
     def __call__(self, seed=None):

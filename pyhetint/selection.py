@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
 import textwrap
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +10,11 @@ import numpy as np
 import pandas as pd
 
 from pyhetint.errors import PyhetintError, SupportError, check_choice, check_fraction, warn
+from pyhetint.estimation.structures import Structure, Structures
 from pyhetint.estimators import aipw
 from pyhetint.inference.joint import JointTest
 from pyhetint.results import Effects
 
-# Subsets grouped into parts whose members interfere alike. No parts means no interference.
-_Structure = tuple[tuple[str, ...], ...]
-# Growing tries every way to split a part of at most this many subsets, else one subset at a time.
-_ALL_SPLITS = 5
 _CAUTION = (
     "The structure was chosen on these data, so intervals and tests from refitting it are "
     "optimistic. Report the finer structures too, or select and estimate on different clusters."
@@ -37,7 +32,8 @@ class StructureChoice:
     structure : str
         ``"none"``, ``"homogeneous"`` or ``"heterogeneous"``.
     partition : tuple of tuples of str
-        The subsets that were merged into each part; empty under no interference.
+        The subsets, kinds of tie or rings that were merged into each part; empty under no
+        interference.
     path : pandas.DataFrame
         Every test in order: its ``step``, the ``structure`` that it took as its null, the
         result, the ``threshold`` for its p-value, and the ``decision``.
@@ -81,9 +77,9 @@ def select_structure(
     Parameters
     ----------
     direction
-        ``"prune"`` starts from the formula's subsets and merges the most alike until a merger is
-        rejected, the last one being no interference. ``"grow"`` starts from no interference and
-        splits until a structure is not rejected.
+        ``"prune"`` starts from the formula's subsets, kinds of tie or rings and merges the most
+        alike until a merger is rejected, the last one being no interference. ``"grow"`` starts
+        from no interference and splits until a structure is not rejected.
     method
         As in `Effects.test_direct`.
     fit_kwds, **options
@@ -92,44 +88,45 @@ def select_structure(
     check_choice("direction", direction, ("prune", "grow"))
     check_fraction("alpha", alpha)
     results = aipw(formula, data, **options).fit(**(fit_kwds or {}))
-    names = results._view.estimates.axes
+    sample = results._view.study.analysis.fit.sample
+    names, structures = sample.exposure_map.axes, Structures(sample)
     if not names:
         raise PyhetintError(
             'Start from a formula with exposure: measure="none" has nothing to test.'
         )
-    search = _Search(results, names, alpha / len(names), method)
+    search = _Search(results, structures, alpha / len(names), method)
     chosen = search.prune() if direction == "prune" else search.grow()
     warn(_CAUTION)
     structure = ("none", "homogeneous", "heterogeneous")[min(len(chosen), 2)]
-    return StructureChoice(_rewrite(results, chosen), structure, chosen, pd.DataFrame(search.path))
+    chosen_formula = _rewrite(results, structures, chosen)
+    return StructureChoice(chosen_formula, structure, chosen, pd.DataFrame(search.path))
 
 
 class _Search:
-    def __init__(self, results: Effects, names: tuple[str, ...], level: float, method: str) -> None:
+    def __init__(self, results: Effects, structures: Structures, level: float, method: str) -> None:
         self._results, self._level, self._method = results, level, method
-        self._finest: _Structure = tuple((name,) for name in names)
-        self._names = names
+        self._structures, self._finest = structures, structures.finest
         self.path: list[dict[str, Any]] = []
 
-    def prune(self) -> _Structure:
+    def prune(self) -> Structure:
         current = self._finest
         while current:
-            best, holds = self._step(list(self._mergers(current)))
+            best, holds = self._step(list(self._structures.mergers(current)))
             if not holds:
                 break
             current = best
         return current
 
-    def grow(self) -> _Structure:
-        candidates: list[_Structure] = [()]
+    def grow(self) -> Structure:
+        candidates: list[Structure] = [()]
         while candidates != [self._finest]:
             best, holds = self._step(candidates)
             if holds:
                 return best
-            candidates = list(dict.fromkeys(self._splits(best)))
+            candidates = list(dict.fromkeys(self._structures.splits(best)))
         return self._finest
 
-    def _step(self, candidates: list[_Structure]) -> tuple[_Structure, bool]:
+    def _step(self, candidates: list[Structure]) -> tuple[Structure, bool]:
         """The candidate that fits best, and whether it stands. One that has no test does not."""
         step = self.path[-1]["step"] + 1 if self.path else 1
         tests = [self._test(candidate) for candidate in candidates]
@@ -154,7 +151,7 @@ class _Search:
             self.path.append({**row, "threshold": self._level, "decision": decision})
         return candidates[best], bool(ranks[best][0] >= self._level)
 
-    def _test(self, structure: _Structure) -> JointTest | str:
+    def _test(self, structure: Structure) -> JointTest | str:
         try:
             if not structure:
                 return self._results.test_spillover(self._method)
@@ -162,58 +159,39 @@ class _Search:
         except SupportError as error:
             return str(error)
 
-    def _mergers(self, structure: _Structure) -> Iterator[_Structure]:
-        if len(structure) == 1:
-            yield ()
-        for first, second in itertools.combinations(structure, 2):
-            rest = [part for part in structure if part not in (first, second)]
-            yield self._ordered([*rest, first + second])
 
-    def _splits(self, structure: _Structure) -> Iterator[_Structure]:
-        if not structure:
-            yield (self._names,)
-        for part in structure:
-            rest = [other for other in structure if other != part]
-            largest = len(part) // 2 if len(part) <= _ALL_SPLITS else 1
-            for size in range(1, largest + 1):
-                for taken in itertools.combinations(part, size):
-                    yield self._ordered([*rest, taken, tuple(set(part) - set(taken))])
-
-    def _ordered(self, parts: list[tuple[str, ...]]) -> _Structure:
-        ordered = [tuple(sorted(part, key=self._names.index)) for part in parts]
-        return tuple(sorted(ordered, key=lambda part: self._names.index(part[0])))
-
-
-def _describe(structure: _Structure) -> str:
+def _describe(structure: Structure) -> str:
     if len(structure) < 2:
         return "homogeneous" if structure else "no interference"
     return " | ".join("+".join(part) for part in structure)
 
 
-def _rewrite(results: Effects, structure: _Structure) -> str:
+def _rewrite(results: Effects, structures: Structures, structure: Structure) -> str:
     """The formula for a structure.
 
     The finest fit adjusted for each unit's subset and its numbers of neighbours. A coarser
     exposure no longer does, so they become covariates.
     """
     study = results._view.study
-    specification, sample = study.source.specification, study.analysis.fit.sample
-    if len(structure) == len(sample.subset_names):
+    specification, fit = study.source.specification, study.analysis.fit
+    if structure == structures.finest:
         return specification.text
-    subsets, add = specification.exposure.subsets_text, []
-    if len(sample.subset_names) > 1:
+    sample, subsets, add = fit.sample, specification.exposure.subsets_text, []
+    of_subsets, of_kinds = structures.factors(structure)
+    if len(of_subsets) < len(sample.subset_names) > 1:
         add.append(f"C({subsets})")
-    if any(fitted.stratum.compositions.shape[1] > 1 for fitted in study.analysis.fit.strata):
-        add.append(f"count(by={subsets})" if subsets else "count()")
-    changes: dict[str, str | None] = {"subsets": None, "merge": None}
+    if any(fitted.stratum.compositions.shape[1] > 1 for fitted in fit.strata):
+        splits = [subsets] * bool(subsets) + ["tie"] * bool(sample.exposure_map.kinds)
+        add += [f"count(by={by})" for by in splits] or ["count()"]
+    changes: dict[str, str | None] = {} if len(of_subsets) > 1 else {"subsets": None}
+    merged = _merged(study.source.merged, (*(of_subsets if not changes else ()), *of_kinds))
+    changes["merge"] = repr(merged) if merged else None
     if not structure:
-        changes |= {"measure": '"none"', "bins": None}
-    elif len(structure) > 1:
-        changes = {"merge": repr(_merged(study.source.merged, structure))}
+        changes |= {"measure": '"none"', "bins": None, "given": None}
     return specification.rewrite(exposure=changes, add=add)
 
 
-def _merged(levels: dict[str, list[str]], structure: _Structure) -> dict[str, list[str]]:
+def _merged(levels: dict[str, list[str]], structure: Structure) -> dict[str, list[str]]:
     """A ``merge=`` for the structure, in the column's own levels if the formula merged some."""
     merged = {
         "_".join(part): [level for name in part for level in levels.get(name, [name])]

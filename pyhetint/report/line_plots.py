@@ -162,5 +162,7 @@ def rings(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
     step = {"count": "each treated neighbour", "share": "a unit of share treated"}
     what = step.get(exposure_map.measure, "any treated neighbour")
     ax.set_title(f"Spillover of {what}", fontsize="medium")
-    ax.set(xlabel="Distance" if distances else "Kind of tie", ylabel=plain(textwrap.fill(label, 50)))
+    ax.set(
+        xlabel="Distance" if distances else "Kind of tie", ylabel=plain(textwrap.fill(label, 50))
+    )
     return ax
