@@ -106,6 +106,10 @@ class Column:
             labelled.refuse(self.name, self.values)
             if len(labels) > 2:
                 remedy = "Recode it as 0 and 1, or keep the rows of two levels."
+                counts = np.bincount(labels.codes + 1)[1:]
+                if len(labels) == 3 and counts.min() == 1:
+                    odd = where(labels.codes == counts.argmin())
+                    remedy += f" One is only in {odd}: drop it if it is a row of totals or units."
             raise DataError(
                 f"{self.name!r} must be binary: 0 and 1, yes and no, or true and false. It has "
                 f"{plural(len(labels), 'level')}: {self._shown()}. {remedy}"

@@ -90,7 +90,8 @@ class Labels:
             alike = np.flatnonzero(index == index[index.duplicated()][0])[:2]
             first, second = self.values[alike].tolist()
             one, other = (self.names[place] for place in alike)
-            if not case and one != other:
+            wide = any(unicodedata.east_asian_width(letter) == "F" for letter in one + other)
+            if one != other and visible(one) == visible(other) and not (case and wide):
                 count = len(keys) - len(set(keys))
                 raise DataError(
                     f"{name!r} has the labels {first!a} and {second!a}, which differ only in "

@@ -24,7 +24,7 @@ def one(name, value):
     ("columns", "message"),
     [
         ({"z": DATA.z + 1}, "'z' must be binary.*2 levels: 1, 2.*treated="),
-        (one("z", 2), "'z' must be binary.*3 levels.*Recode"),
+        (one("z", 2), "'z' must be binary.*3 levels.*Recode.*only in row 5.*totals"),
         ({"z": DATA.w}, "'z' must be binary.*Recode"),
         ({"z": DATA.role}, "'z' must be binary.*'child', 'parent'.*treated="),
         ({"z": 1}, "'z' is 1 for every unit"),
@@ -33,6 +33,7 @@ def one(name, value):
         (one("role", "child."), "'role' has the labels 'child' and 'child.'"),
         (one("role", "\uff43hild"), "'role' has the labels 'child' and '\uff43hild'"),
         (one("role", "child\u200b"), "'role' has the labels 'child' and"),
+        (one("role", "child\x00"), r"'child' and 'child\\x00'.*cannot be seen"),
         ({"k": DATA.area.replace("west", "?")}, r"'k' has the label '\?' in \d+ rows"),
         (one("role", "."), "'role' has the label '.' in 1 row.*Make it missing"),
         (one("hh", "7"), "'hh' has the labels.*spaces or form"),
