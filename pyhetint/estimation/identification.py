@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyhetint._types import Floats
+from pyhetint._types import Bools, Floats
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.line import Cloud, Line
 from pyhetint.estimation.regressors import Regressor, Spread
@@ -25,12 +25,14 @@ def faults(fit: Fit, line: Line) -> list[str | None]:
     if any(len(cloud.masses) > 1 or not cloud.pi.weights.all() for cloud in clouds):
         # A cell with support may still have only a stray unit in some class or group.
         solid = Spread(np.zeros_like(seen.gram), seen.size)
-    lost = _lost_to_regression(clouds)
+    lost, tied = _lost_to_regression(clouds), _tied(line, values, seen)
 
     reasons: list[str | None] = []
     for index, regressor in enumerate(line.regressors):
         if index not in weighted.rank.identified or index not in seen.rank.identified:
             reasons.append(_why_aliased(fit, regressor, (weighted.varies & seen.varies)[index]))
+        elif tied[index]:
+            reasons.append(_why_aliased(fit, regressor, varies=True))
         elif regressor in lost:
             reasons.append("the regression cannot tell it from its covariates or fixed effects")
         elif index not in solid.rank.identified and _rests_on_few(fit, clouds, values, seen, index):
@@ -38,6 +40,21 @@ def faults(fit: Fit, line: Line) -> list[str | None]:
         else:
             reasons.append(None)
     return reasons
+
+
+def _tied(line: Line, values: list[Floats], seen: Spread) -> Bools:
+    """The regressors that only the numbers of neighbours tell from own treatment.
+
+    Where own treatment fixes the exposure, a slope would merely say how its effect goes with size.
+    """
+    clouds, spreads = line.planned, []
+    for z in (0, 1):
+        arms = [np.array([[cell.z == z] for cell in c.pi.fitted.stratum.cells]) for c in clouds]
+        tables = [cloud.pi.seen * arm for cloud, arm in zip(clouds, arms, strict=True)]
+        spreads.append(_observed(clouds, values, tables))
+    slopes = np.array([bool(regressor.axes) for regressor in line.regressors])
+    tied = slopes & seen.varies & ~Spread.total(spreads).varies
+    return tied | ([each == Regressor(own=True) for each in line.regressors] & tied.any())
 
 
 def _observed(clouds: Sequence[Cloud], values: list[Floats], tables: list[Floats]) -> Spread:
@@ -77,7 +94,7 @@ def _lost_to_regression(clouds: Sequence[Cloud]) -> set[Regressor]:
 
 def _why_aliased(fit: Fit, regressor: Regressor, varies: bool) -> str:
     if varies:
-        return "treatment and exposure move together, so it cannot be told from the other terms"
+        return "aliased with other terms: treatments and exposures move together"
     what = "exposure" if regressor.axes else "own treatment"
     what = "the exposure of the treated" if regressor.own and regressor.axes else what
     fixed = fit.settings.propensity is None or fit.sample.exposure_map.given

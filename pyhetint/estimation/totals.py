@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from pyhetint.estimation.cells import KINDS, Entry, entries, plan_entries
 from pyhetint.estimation.components import Allocated, Component
-from pyhetint.estimation.plan import Estimand, Plan, Term, make_label
+from pyhetint.estimation.plan import Estimand, Term, make_label
 from pyhetint.estimation.population import EVERYONE
 from pyhetint.estimation.support import Support
 from pyhetint.sample.arrays import Sample
@@ -16,6 +16,8 @@ from pyhetint.sample.strata import Cell, Stratum
 
 # A cell is a stray one when it has under this share of the units at its exposure.
 _STRAY = 0.1
+# More total effects than this for one subset are left to total().
+_MOST_TOTALS = 6
 
 
 def treated_as_wholes(sample: Sample) -> bool:
@@ -34,44 +36,73 @@ def treated_as_wholes(sample: Sample) -> bool:
     )
 
 
-def plan_totals(support: Support, found: Sequence[Entry]) -> Plan:
+def plan_totals(support: Support, found: Sequence[Entry]) -> list[Estimand]:
     """The total effects that belong beside some ADEs and ASEs; for most studies, none."""
-    sample = support.fit.sample
-    if sample.exposure_map.given:
-        return plan_entries(support, _unreported(support, found))
-    plan = Plan("cells", sample.exposure_map.axes)
-    for subset in support.subsets if treated_as_wholes(sample) else ():
-        strata = [f.stratum for f in support.fit.strata if f.stratum.subset == subset]
-        highest = {exposure for stratum in strata for exposure in _highest(stratum)}
-        if len(highest) > 1:
-            plan.estimands += _all_against_none(support, subset)
+    sample, estimands = support.fit.sample, list[Estimand]()
+    wholes = treated_as_wholes(sample)
+    for subset in support.subsets if len(sample.exposure) else ():
+        compared, treated = _compared(support, subset, found), _treated(support, subset)
+        if sample.exposure_map.given:
+            chosen = [e for e in _totals(support, subset) if e.cells[0] not in compared]
+        elif wholes and len(highest := _highest(support, subset)) > 1:
+            estimands += _all_against_none(support, subset)
             continue
-        totals = entries(support, KINDS["total"], [EVERYONE])
-        chosen = (e for e in totals if e.subset == subset and e.cells[0].exposure in highest)
-        plan.estimands += plan_entries(support, chosen).estimands
-    return plan
+        elif wholes:
+            chosen = [e for e in _totals(support, subset) if e.cells[0].exposure in highest]
+        elif _units(support, subset, compared) < _STRAY * treated:
+            chosen = [e for e in _totals(support, subset) if e.cells[0] not in compared]
+            covered = _units(support, subset, [entry.cells[0] for entry in chosen])
+            if 2 * covered < treated or len(chosen) > _MOST_TOTALS:
+                continue
+        else:
+            continue
+        estimands += plan_entries(support, iter(chosen)).estimands
+    return estimands
 
 
-def _unreported(support: Support, found: Sequence[Entry]) -> Iterator[Entry]:
-    """Totals at the levels where the treated have no untreated to compare with, or only strays."""
-    direct = {(e.subset, e.cells[0]) for e in found if e.term.effect == "ADE" and e.form}
-    for entry in entries(support, KINDS["total"], [EVERYONE]):
-        treated = entry.cells[0]
-        if entry.form and any(treated.exposure):
-            sizes = [_units(support, entry.subset, Cell(z, treated.exposure)) for z in (0, 1)]
-            if (entry.subset, treated) not in direct or sizes[0] < _STRAY * sum(sizes):
-                yield entry
+def share_compared(support: Support) -> float:
+    """The share of the treated units whose cells give a direct effect."""
+    found, subsets = list(entries(support, KINDS["ade"], [EVERYONE])), support.subsets
+    compared = sum(_units(support, k, _compared(support, k, found, strays=True)) for k in subsets)
+    return compared / max(sum(_treated(support, subset) for subset in subsets), 1)
 
 
-def _units(support: Support, subset: int, cell: Cell) -> int:
-    spans = [f.stratum.span(cell) for f in support.fit.strata if f.stratum.subset == subset]
+def _compared(
+    support: Support, subset: int, found: Sequence[Entry], strays: bool = False
+) -> list[Cell]:
+    """The treated cells with a direct effect, by default only where the other is no stray one."""
+    direct = [e.cells for e in found if e.subset == subset and e.term.effect == "ADE" and e.form]
+    return [
+        cells[0]
+        for cells in direct
+        if strays or _units(support, subset, cells[1:]) >= _STRAY * _units(support, subset, cells)
+    ]
+
+
+def _totals(support: Support, subset: int) -> list[Entry]:
+    """Those with support, other than at the baseline itself, where they are direct effects."""
+    found = entries(support, KINDS["total"], [EVERYONE])
+    return [e for e in found if e.subset == subset and e.form and any(e.cells[0].exposure)]
+
+
+def _strata(support: Support, subset: int) -> list[Stratum]:
+    return [fitted.stratum for fitted in support.fit.strata if fitted.stratum.subset == subset]
+
+
+def _units(support: Support, subset: int, cells: Sequence[Cell]) -> int:
+    spans = [stratum.span(cell) for stratum in _strata(support, subset) for cell in cells]
     return sum(span.stop - span.start for span in spans)
 
 
-def _highest(stratum: Stratum) -> set[tuple[int, ...]]:
+def _treated(support: Support, subset: int) -> int:
+    return sum(len(stratum) - stratum.arm(1).start for stratum in _strata(support, subset))
+
+
+def _highest(support: Support, subset: int) -> set[tuple[int, ...]]:
     """The exposure of each composition when every neighbour is treated."""
-    level = stratum.sample.exposure_map.level
-    levels = [level(axis, sizes, sizes).tolist() for axis, sizes in enumerate(stratum.compositions)]
+    level = support.fit.sample.exposure_map.level
+    compositions = np.hstack([stratum.compositions for stratum in _strata(support, subset)])
+    levels = [level(axis, sizes, sizes).tolist() for axis, sizes in enumerate(compositions)]
     return set(zip(*levels, strict=True))
 
 

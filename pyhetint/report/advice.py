@@ -34,8 +34,8 @@ def advise(fit: Fit, source: Source) -> str:
     levels = max(len(np.unique(line[sample.averaged])) for line in sample.exposure)
     if exposure_map.given and (levels <= _FEW_LEVELS or not exposure_map.numeric):
         return (
-            "Cells that the design leaves empty allow no such effect: total() and overall() "
-            "compare the arms without them."
+            "If the design leaves their cells empty, the formula needs no change: total() and "
+            "overall() compare the arms without them."
         )
     if levels > _FEW_LEVELS:
         return f"Group the exposures, as in {_binned(sample, source)}. {_LINE}"

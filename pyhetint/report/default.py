@@ -21,7 +21,7 @@ from pyhetint.report.study import Advice
 from pyhetint.sample.roster import explain
 from pyhetint.sample.source import Source
 
-_WHOLES = "Whole clusters are treated together, or nearly so"
+_WHOLES = "Whole clusters are treated together, or nearly all are"
 
 
 def default_plan(analysis: Analysis, source: Source) -> Plan:
@@ -47,13 +47,13 @@ def default_plan(analysis: Analysis, source: Source) -> Plan:
 def _plan_cells(support: Support) -> Plan:
     found = list(entries(support, KINDS["ade"] + KINDS["ase"], [EVERYONE]))
     plan, sample = plan_entries(support, iter(found)), support.fit.sample
-    if totals := plan_totals(support, found).estimands:
+    if totals := plan_totals(support, found):
         order = [name or None for name in sample.subset_names]
         plan.estimands = sorted(plan.estimands + totals, key=lambda e: order.index(e.term.subset))
-        why = "Few or none are untreated there" if sample.exposure_map.given else _WHOLES
+        why = _WHOLES if treated_as_wholes(sample) else "Few or none are untreated at that exposure"
         text = (
             f"Read {listing([each.term.label for each in totals])} as the direct and the spillover "
-            f"effect together. {why}, so the two can hardly be told apart."
+            f"effect together. {why}: the two can hardly be told apart."
         )
         plan.notes.append(Note(text, serious=not sample.exposure_map.given))
     return plan

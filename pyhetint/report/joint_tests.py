@@ -11,20 +11,20 @@ from pyhetint.errors import PyhetintError, SupportError
 from pyhetint.estimation import nulls
 from pyhetint.estimation.cells import KINDS, axis_word
 from pyhetint.estimation.partition import read_partition
+from pyhetint.estimation.totals import share_compared
 from pyhetint.inference.joint import JointTest, Restrictions
 from pyhetint.report.study import View
 
-# A test of more restrictions than this is slow, and one with fewer degrees of freedom powerless.
+# A test of more restrictions than this is slow.
 _MOST_RESTRICTIONS = 400
-_FEWEST_DEGREES = 10
+# Below this share of the treated units, a test of direct effects says how few it covers.
+_FEW_COMPARED = 0.25
 
 
 def standard_tests(view: View) -> Iterator[tuple[str, JointTest | str]]:
     """The joint tests that apply to the formula, each with its result or why it has none."""
     sample = view.study.analysis.fit.sample
-    tests: dict[str, Callable[[], JointTest]] = {
-        "No direct effect": lambda: _test(view, nulls.no_direct_effect)
-    }
+    tests: dict[str, Callable[[], JointTest]] = {"No direct effect": lambda: _no_direct(view)}
     if len(sample.exposure):
         tests["No spillover"] = lambda: _test(view, nulls.no_spillover)
     if any(term.effect == "total" for term in view.estimates.terms):
@@ -45,6 +45,7 @@ def standard_tests(view: View) -> Iterator[tuple[str, JointTest | str]]:
 
 
 def _test(view: View, build: Callable[..., nulls.Null], *arguments: Any) -> JointTest:
+    """A test with more restrictions than degrees of freedom has too many: it has little power."""
     analysis, null = view.study.analysis, view.null(build, *arguments)
     if view.estimates.kind == "linear":
         return analysis.test(null, "wald", seed=0)
@@ -55,7 +56,7 @@ def _test(view: View, build: Callable[..., nulls.Null], *arguments: Any) -> Join
             test = analysis.test(null, "wald", seed=0)
         except SupportError as error:
             failure = error
-    if test is not None and test.df_denom >= min(_FEWEST_DEGREES, test.df_num):
+    if test is not None and test.df_denom >= test.df_num:
         return test
     with suppress(PyhetintError):
         linear = analysis.test(view.linear_null(build, *arguments), "wald", seed=0)
@@ -67,6 +68,17 @@ def _test(view: View, build: Callable[..., nulls.Null], *arguments: Any) -> Join
     if test is None:
         raise failure
     return test
+
+
+def _no_direct(view: View) -> JointTest:
+    """With a caveat where the cells that it tests leave out nearly all of the treated."""
+    test = _test(view, nulls.no_direct_effect)
+    if view.estimates.kind != "cells" or test.note:
+        return test
+    if (share := share_compared(view.study.analysis.support)) >= _FEW_COMPARED:
+        return test
+    note = f"Its cells hold only {share:.1%} of the treated units: see total() for the others."
+    return replace(test, note=note)
 
 
 def _no_total(view: View) -> JointTest:

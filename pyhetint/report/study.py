@@ -17,6 +17,7 @@ from pyhetint.estimation.linear_nulls import IN_COEFFICIENTS
 from pyhetint.estimation.nulls import Null
 from pyhetint.estimation.plan import Plan
 from pyhetint.estimation.population import EVERYONE, Scope
+from pyhetint.estimation.totals import treated_as_wholes
 from pyhetint.inference.analysis import Analysis
 from pyhetint.inference.estimates import Estimates
 from pyhetint.sample.error_groups import ErrorGroups
@@ -150,6 +151,8 @@ class View:
         analysis = self.study.analysis
         if not self.main or self.estimates.kind == "linear" or not self.estimates.axes:
             return None
+        if treated_as_wholes(analysis.fit.sample):
+            return None
         try:
             if len(analysis.support.subsets) <= _MOST_LINES:
                 return analysis.estimate(self.linear_plan)
@@ -165,6 +168,9 @@ class View:
 
     def linear_null(self, build: Callable[..., Null], *arguments: Any) -> Null:
         """What a named null hypothesis implies for the linear summary."""
-        if build not in IN_COEFFICIENTS:
+        stray = self.estimates.kind != "linear" and treated_as_wholes(
+            self.study.analysis.fit.sample
+        )
+        if build not in IN_COEFFICIENTS or stray:
             raise SupportError("This hypothesis has no counterpart in the linear summary.")
         return IN_COEFFICIENTS[build](self.study.analysis.support, self.linear_plan, *arguments)

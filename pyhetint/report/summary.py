@@ -82,7 +82,10 @@ def _with_those_of(view: View, line: Estimates) -> list[Note]:
     notes = list(view.notes)
     notes += [replace(n, text=f"Linear summary: {n.text}") for n in line.notes if n not in notes]
     if line.skipped:
-        shown = listing((f"{term.label} ({reason})" for term, reason in line.skipped), 2)
+        reasons: dict[str, list[str]] = {}
+        for term, reason in line.skipped:
+            reasons.setdefault(reason, []).append(term.label)
+        shown = "; ".join(f"{listing(labels, 3)} ({why})" for why, labels in reasons.items())
         notes.append(Note(f"The linear summary skips {shown}."))
     return notes
 
