@@ -8,6 +8,7 @@ import numpy as np
 
 from pyhetint._types import Floats, Note
 from pyhetint.errors import listing
+from pyhetint.nuisance.outcome.counting import absorbed_notes
 from pyhetint.numerics.standardize import inverse_root
 from pyhetint.sample.arrays import ModelMatrix
 from pyhetint.sample.strata import Stratum
@@ -21,7 +22,7 @@ _SPARE = 5
 
 
 def aliasing_notes(strata: Sequence[Stratum], matrix: ModelMatrix) -> list[Note]:
-    notes = []
+    notes = list(absorbed_notes(strata, matrix.absorbed))
     used = {term for stratum in strata for term in stratum.kept(matrix).tolist()}
     # Indicators of absent neighbours are constant wherever no neighbour is absent.
     lost = [k for k, name in enumerate(matrix.names) if not (k in used or name.startswith("no "))]
@@ -63,6 +64,8 @@ def _leaks(stratum: Stratum, matrix: ModelMatrix) -> list[str]:
     terms, cells = stratum.terms(matrix)[: len(kept)], stratum.cells
     sizes = np.array([span.stop - span.start for span in cells.values()])
     axes: Floats = np.array([[cell.z, *stratum.exposure_values(cell)] for cell in cells]).T
+    if not stratum.sample.exposure_map.numeric:
+        axes = np.vstack([axes[0], axes[1] == np.unique(axes[1])[1:, None]])
     if len(stratum) < len(terms) + len(axes) + _SPARE:
         return []
     axes = axes[np.ptp(axes, axis=1) > 0]

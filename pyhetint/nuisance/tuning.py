@@ -7,14 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyhetint._types import Floats, Note
+from pyhetint._types import Note
 from pyhetint.nuisance.outcome.regression import RegressionModel
-from pyhetint.nuisance.propensity.unit_logits import fit_unit_logits
+from pyhetint.nuisance.propensity.loss import propensity_loss
 from pyhetint.nuisance.protocols import Task
-from pyhetint.numerics.leverage import correct
-from pyhetint.numerics.logit import expit
-from pyhetint.numerics.standardize import inverse_root
 from pyhetint.sample.arrays import ModelMatrix
+
+__all__ = ["choose_matrix", "outcome_loss", "propensity_loss"]
 
 
 def choose_matrix(
@@ -34,26 +33,6 @@ def outcome_loss(model: RegressionModel, task: Task) -> float:
     total = 0.0
     for stratum in task.strata:
         origin = stratum.sample.origin[stratum.rows]
-        errors = model.fit_stratum(stratum, task).residuals(origin, power=1.0)
-        total += _total(errors**2, stratum.weights)
+        errors = model.fit_stratum(stratum, task)[0].residuals(origin, power=1.0)
+        total += float(errors @ (errors if stratum.weights is None else errors * stratum.weights))
     return total
-
-
-def propensity_loss(task: Task) -> float:
-    """The log loss of the treatment logits, each refitted by one Newton step without a cluster."""
-    total = 0.0
-    for logit in fit_unit_logits(task).logits:
-        fitted = logit.probability()
-        variance = fitted * (1 - fitted)
-        root = np.sqrt(variance if logit.weights is None else variance * logit.weights)
-        scaled = logit.terms * root
-        kept, inverse = inverse_root(scaled @ scaled.T)
-        working = root * (logit.response - fitted) / variance
-        left_out, _ = correct(inverse @ scaled[kept], working, task.sample.origin[logit.rows], 1.0)
-        index = logit.coefficients @ logit.terms - (left_out - working) / root
-        total -= _total(np.log(expit(index * (2 * logit.response - 1))), logit.weights)
-    return total
-
-
-def _total(losses: Floats, weights: Floats | None) -> float:
-    return float(losses.sum() if weights is None else losses @ weights)

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
-from pyhetint.nuisance.outcome.regression import RegressionFit
+from pyhetint.nuisance.outcome.cells import RegressionFit, within
+from pyhetint.nuisance.outcome.common import WithCommon, common_part
+from pyhetint.nuisance.outcome.terms import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, Task
-from pyhetint.sample.strata import Cell, Stratum
+from pyhetint.sample.strata import Cell
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -66,12 +68,12 @@ def match(terms: Floats, span: slice, wanted: int) -> Matches:
         width = min(width, len(first))
         distance, nearest = tree.query(queries[pending], np.arange(1, width + 1))
         last = (sizes[nearest].cumsum(axis=1) < wanted).sum(axis=1)
-        within = distance <= distance[np.arange(len(pending)), last, None] + _TIE
+        near = distance <= distance[np.arange(len(pending)), last, None] + _TIE
         # Where the furthest point looked at is still tied, there may be more: look further.
-        settled = ~within[:, -1] | (width == len(first))
-        within &= settled[:, None]
-        units.append(np.repeat(pending, within.sum(axis=1)))
-        matched.append(nearest[within])
+        settled = ~near[:, -1] | (width == len(first))
+        near &= settled[:, None]
+        units.append(np.repeat(pending, near.sum(axis=1)))
+        matched.append(nearest[near])
         pending, width = pending[~settled], 2 * width
     pairs = np.concatenate(units), np.concatenate(matched)
     points = csr_array((np.ones(len(pairs[0])), pairs), shape=(len(queries), len(first)))
@@ -85,13 +87,12 @@ class _MatchingFit(OutcomeFit):
     units to match, and are left to it alone.
     """
 
-    def __init__(self, stratum: Stratum, terms: Floats, min_clusters: int) -> None:
-        self._stratum = stratum
-        self.regression = RegressionFit(stratum, terms, min_clusters)
+    def __init__(self, terms: OutcomeTerms, outcome: Floats) -> None:
+        self._stratum, self._outcome = terms.stratum, outcome
+        self.regression = RegressionFit(terms, outcome)
         self._matches = {
-            cell: match(terms, stratum.cells[cell], _OUTCOME_MATCHES)
-            for cell, clusters in stratum.cell_clusters.items()
-            if clusters >= min_clusters
+            cell: match(terms.points, terms.stratum.cells[cell], _OUTCOME_MATCHES)
+            for cell in terms.supported
         }
 
     def predict(self, cell: Cell) -> Floats:
@@ -99,26 +100,29 @@ class _MatchingFit(OutcomeFit):
         if cell not in self._matches:
             return predicted
         span = self._stratum.cells[cell]
-        return predicted + self._matches[cell].mean(self._stratum.outcome[span] - predicted[span])
+        return predicted + self._matches[cell].mean(self._outcome[span] - predicted[span])
 
     def loadings(self, cell: Cell, imbalance: Floats) -> tuple[slice, Floats]:
         if cell not in self._matches:
             return self.regression.loadings(cell, imbalance)
-        own, usage = self._stratum.cells[cell], self._matches[cell].usage(imbalance)
-        left = imbalance.copy()
-        left[own] -= usage
+        own, left = self._stratum.cells[cell], imbalance.copy()
+        usage = np.apply_along_axis(self._matches[cell].usage, -1, imbalance)
+        left[..., own] -= usage
         span, loadings = self.regression.loadings(cell, left)
-        loadings[own.start - span.start : own.stop - span.start] += usage
+        loadings[..., within(own, span)] += usage
         return span, loadings
 
-    def residuals(self, groups: Ints) -> Floats:
-        residuals = self.regression.residuals(groups)
+    def on_trend(self, cell: Cell) -> bool:
+        return self.regression.on_trend(cell)
+
+    def residuals(self, groups: Ints, power: float = 0.5) -> Floats:
+        residuals = self.regression.residuals(groups, power)
         for cell, matches in self._matches.items():
             span = self._stratum.cells[cell]
             # A unit is one of its own matches, and so are close units of its group.
             own = _own_matches(matches, span, groups[span]) / matches.count[span]
             error = residuals[span] - matches.mean(residuals[span])[span]
-            np.divide(error, np.sqrt(1 - own), out=residuals[span], where=own < 1)
+            np.divide(error, (1 - own) ** power, out=residuals[span], where=own < 1)
         return residuals
 
 
@@ -136,5 +140,13 @@ class MatchingModel:
     description = f"{_OUTCOME_MATCHES} nearest units in each cell, corrected by least squares"
 
     def fit(self, task: Task) -> tuple[list[OutcomeFit], list[Note]]:
-        fits = [_MatchingFit(s, s.terms(task.matrix), task.min_clusters) for s in task.strata]
-        return list(fits), [note for fit in fits for note in fit.regression.notes]
+        fits: list[OutcomeFit] = []
+        notes: list[Note] = []
+        for stratum in task.strata:
+            terms = OutcomeTerms(stratum, task.matrix, task.min_clusters)
+            common = common_part(terms, task.matrix.absorbed)
+            values = common.fit(stratum.outcome) if common else np.zeros(1)
+            rest = _MatchingFit(terms, stratum.outcome - values)
+            fits.append(WithCommon(terms, common, values, rest) if common else rest)
+            notes += rest.regression.notes
+        return fits, notes

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyhetint._types import Floats, Note
-from pyhetint.nuisance.outcome.regression import RegressionFit
+from pyhetint.nuisance.outcome.cells import RegressionFit
+from pyhetint.nuisance.outcome.common import common_part, fit_around
+from pyhetint.nuisance.outcome.terms import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.sample.strata import Cell, Stratum
 
@@ -20,13 +22,17 @@ class _Constants(OutcomeFit):
     def predict(self, cell: Cell) -> Floats:
         return np.zeros(len(self.stratum)) if self.trend is None else self.trend.predict(cell)
 
+    def on_trend(self, cell: Cell) -> bool:
+        return self.trend is None or self.trend.on_trend(cell)
+
 
 @dataclass(frozen=True)
 class NoOutcomeModel:
     """Predicts zero or, under normalised weights, a constant per cell.
 
     Such a constant cancels in any cell with support. It keeps an allocation's weight on unseen
-    cells from counting as an outcome of zero.
+    cells from counting as an outcome of zero. Fixed effects are absorbed here too: the propensity
+    shrinks them, so its weights alone would leave small levels unbalanced.
     """
 
     normalize: bool
@@ -35,7 +41,11 @@ class NoOutcomeModel:
     def fit(self, task: Task) -> tuple[list[OutcomeFit], list[Note]]:
         fits: list[OutcomeFit] = []
         for stratum in task.strata:
-            nothing = np.empty((0, len(stratum)))
-            trend = RegressionFit(stratum, nothing, task.min_clusters) if self.normalize else None
-            fits.append(_Constants(stratum, trend))
-        return fits, []
+            terms = OutcomeTerms(stratum, None, task.min_clusters)
+            if common := common_part(terms, task.matrix.absorbed):
+                fits.append(fit_around(terms, common, stratum.outcome)[0])
+            else:
+                trend = RegressionFit(terms, stratum.outcome) if self.normalize else None
+                fits.append(_Constants(stratum, trend))
+        text = "ipw takes the fixed effects out of the outcome, beside using them in the weights."
+        return fits, [Note(text)] if task.matrix.absorbed else []

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError
+from pyhetint.nuisance.outcome.common import UNMOVED, absorbing, through
+from pyhetint.nuisance.outcome.counting import small_sample_factor
 from pyhetint.nuisance.protocols import OutcomeFit, Task
-from pyhetint.numerics.standardize import inverse_root, standardize
-from pyhetint.sample.levels import exposure_name
-from pyhetint.sample.strata import Cell, Stratum, name_cell
+from pyhetint.numerics.common import Block, CommonEffects
+from pyhetint.numerics.glm import Projection, Regression
+from pyhetint.sample.strata import Cell, Stratum
 
 SPECS = {
     "interacted": "treatment * exposure + covariates",
@@ -22,87 +25,174 @@ SPECS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
+class Coefficient(NamedTuple):
+    """A coefficient, and its derivative in the outcomes of a stratum's units."""
+
+    value: float
+    loadings: Floats
+
+
 class _Regressors:
-    """One subset's regressors: those that a cell sets, then the covariates."""
+    """One stratum's regressors: those that a cell sets, then the standardised covariates.
 
-    stratum: Stratum
-    spec: str
-    covariates: Floats
+    Under ``"saturated"`` a cell sets none, and has an intercept instead.
+    """
 
-    def of_cell(self, cell: Cell) -> Floats:
-        if self.spec == "saturated":
-            # An unseen cell has no dummy, and gets the average of its arm's.
-            seen = cell in self.stratum.cells
-            hits = np.array([c == cell if seen else c.z == cell.z for c in self.stratum.cells])
-            return hits / hits.sum()
-        exposure = self.stratum.exposure_values(cell)
-        products = () if self.spec == "additive" else cell.z * exposure
-        return np.array([1.0, cell.z, *exposure, *products])
+    def __init__(self, stratum: Stratum, spec: str, covariates: Floats) -> None:
+        self.stratum, self.spec, self.covariates = stratum, spec, covariates
+        self.saturated = spec == "saturated"
+        self._arms = np.array([cell.z for cell in stratum.cells])
+        self._numbers = {cell: number for number, cell in enumerate(stratum.cells)}
+        sizes = np.bincount(stratum.cell)
+        if self.saturated:
+            self.projection = Projection(covariates, sizes, stratum.weights)
+            return
+        exposures = np.array([self._exposure(cell) for cell in stratum.cells])
+        spread = np.ptp(exposures, axis=0)
+        self._origin, self._scale = exposures.min(axis=0), np.where(spread > 0, spread, 1.0)
+        by_cell = self.at(self._arms[:, None], exposures).T
+        first, last = len(by_cell), len(by_cell) + len(covariates)
+        terms = np.empty((last + len(covariates) * (spec == "full"), len(stratum)))
+        terms[:first], terms[first:last] = by_cell.repeat(sizes, axis=1), covariates
+        if spec == "full":
+            np.multiply(covariates, self._arms.repeat(sizes), out=terms[last:])
+        self.projection = Projection(terms, np.array([len(stratum)]), stratum.weights)
 
-    def covariate_factors(self, z: Floats | int) -> list[Any]:
+    def at(self, z: Ints, exposure: Floats) -> Floats:
+        """The regressors that own treatment and exposure set, along the last axis."""
+        scaled = (exposure - self._origin) / self._scale
+        return np.concatenate([z, scaled, *[z * scaled] * (self.spec != "additive")], axis=-1)
+
+    def of_cell(self, cell: Cell) -> tuple[Ints, Floats]:
+        """The intercepts that a cell averages, and the regressors that it sets."""
+        if not self.saturated:
+            return np.zeros(1, dtype=int), self.at(np.array([cell.z]), self._exposure(cell))
+        # An unseen cell has no dummy, and gets the average of its arm's.
+        if cell in self._numbers:
+            return np.array([self._numbers[cell]]), np.empty(0)
+        return np.flatnonzero(self._arms == cell.z), np.empty(0)
+
+    def factors(self, z: int) -> list[int]:
+        """What multiplies each copy of the covariates."""
         return [1, z] if self.spec == "full" else [1]
 
-    def observed(self) -> Floats:
-        stratum = self.stratum
-        by_cell = np.column_stack([self.of_cell(cell) for cell in stratum.cells])
-        factors = self.covariate_factors(stratum.sample.treatment[stratum.rows].astype(float))
-        return np.vstack([by_cell[:, stratum.cell], *(f * self.covariates for f in factors)])
+    def predict(self, fit: Regression, cell: Cell) -> Floats:
+        (groups, fixed), factors = self.of_cell(cell), self.factors(cell.z)
+        slopes = np.dot(factors, fit.slopes[len(fixed) :].reshape(len(factors), -1))
+        predicted = slopes @ self.covariates
+        predicted += fit.intercepts[groups].mean() + fit.slopes[: len(fixed)] @ fixed
+        return predicted
 
-    def names(self, treatment: str, covariates: tuple[str, ...]) -> list[str]:
-        sample = self.stratum.sample
-        if self.spec == "saturated":
-            names = [name_cell(sample, cell) for cell in self.stratum.cells]
-        else:
-            subsets = sample.subset_names[: len(sample.exposure)]
-            exposure = [exposure_name(name) for name in subsets]
-            products = [f"{treatment}:{name}" for name in exposure if self.spec != "additive"]
-            names = ["Intercept", treatment, *exposure, *products]
-        names += [*covariates, *(f"{treatment}:{x}" for x in covariates if self.spec == "full")]
-        subset = sample.subset_names[self.stratum.subset]
-        return [f"{subset}:{name}" if subset else name for name in names]
+    def _exposure(self, cell: Cell) -> Floats:
+        """The exposure as numbers; for text, an indicator of each level but the first."""
+        exposure_map = self.stratum.sample.exposure_map
+        if exposure_map.numeric:
+            return self.stratum.exposure_values(cell)
+        return (np.arange(1, len(exposure_map.labels)) == cell.exposure[0]).astype(float)
 
 
-class _OlsFit(OutcomeFit):
-    def __init__(self, stratum: Stratum, task: Task, spec: str, fits: list[_OlsFit]) -> None:
-        from statsmodels.regression.linear_model import WLS
+@dataclass(frozen=True, eq=False)
+class _Shifted(OutcomeFit):
+    """The change in the predictions when the regressors take over from the fixed effects."""
 
-        self.stratum, self._fits = stratum, fits
-        covariates = standardize(task.matrix.values.take(stratum.rows, axis=1))
-        self._regressors = _Regressors(stratum, spec, covariates)
-        matrix = self._regressors.observed()
-        kept, _ = inverse_root(matrix @ matrix.T)
-        if len(kept) >= len(stratum):
-            raise DataError(
-                f"The regression{stratum.where} has {len(kept)} terms for {len(stratum)} rows. "
-                "Use fewer covariates, or leave this subset out with focal=."
-            )
-        weights = 1.0 if stratum.weights is None else stratum.weights
-        result = WLS(stratum.outcome, matrix[kept].T, weights, hasconst=True).fit()
-        self.rank, self._residual = len(kept), result.resid
-        self._coefficients = np.zeros(len(matrix))
-        self._coefficients[kept] = result.params
-        self._sensitivity = np.zeros_like(matrix)
-        self._sensitivity[kept] = result.normalized_cov_params @ matrix[kept] * weights
+    regressors: _Regressors
+    fit: Regression
 
     def predict(self, cell: Cell) -> Floats:
-        fixed, regressors = self._regressors.of_cell(cell), self._regressors
-        factors = regressors.covariate_factors(cell.z)
-        slopes = np.dot(factors, self._coefficients[len(fixed) :].reshape(len(factors), -1))
-        return fixed @ self._coefficients[: len(fixed)] + slopes @ regressors.covariates
+        return self.regressors.predict(self.fit, cell) - self.fit.response
+
+
+class OlsFit(OutcomeFit):
+    """One stratum's regression. ``fits`` will hold those of all the strata."""
+
+    def __init__(self, stratum: Stratum, task: Task, spec: str, fits: list[OlsFit]) -> None:
+        self.stratum, self._task, self._fits = stratum, task, fits
+        count = np.searchsorted(stratum.kept(task.matrix), len(task.matrix.names))
+        self._regressors = _Regressors(stratum, spec, stratum.terms(task.matrix)[:count])
+        projection = self._regressors.projection
+        self._common: CommonEffects | None = None
+        if task.matrix.absorbed:
+            with absorbing(stratum, task.matrix.absorbed) as dummies:
+                whole = [Block(slice(None), projection)]
+                self._common = CommonEffects(whole, projection.terms[:0], stratum.weights, dummies)
+        self.rank = (self._common or projection).rank
+        self.absorbed_rank = self._common.dummies.rank if self._common else 0
+        if self.rank >= len(stratum):
+            what = "terms and fixed effects" if self._common else "terms"
+            raise DataError(
+                f"The regression{stratum.where} has {self.rank} {what} for {len(stratum)} rows. "
+                "Use fewer covariates, or leave this subset out with focal=."
+            )
+        self._effects = self._common.fit(stratum.outcome) if self._common else 0.0
+        self._fit = projection.fit(stratum.outcome - self._effects)
+
+    def predict(self, cell: Cell) -> Floats:
+        predicted = self._regressors.predict(self._fit, cell)
+        if self._common:
+            predicted += self._effects
+        return predicted
 
     def loadings(self, cell: Cell, imbalance: Floats) -> tuple[slice, Floats]:
-        regressors = self._regressors
-        covariates = np.outer(
-            regressors.covariate_factors(cell.z), regressors.covariates @ imbalance
+        regressors, span = self._regressors, slice(0, len(self.stratum))
+        groups, fixed = regressors.of_cell(cell)
+        total, moved = imbalance.sum(axis=-1, keepdims=True), imbalance @ regressors.covariates.T
+        parts = [total * fixed, *(factor * moved for factor in regressors.factors(cell.z))]
+        loadings = self._fit.loadings(groups, total, np.concatenate(parts, axis=-1))
+        return (
+            through(self._common, imbalance, span, loadings) if self._common else (span, loadings)
         )
-        gap = np.concatenate([imbalance.sum() * regressors.of_cell(cell), covariates.ravel()])
-        return slice(0, len(self.stratum)), gap @ self._sensitivity
 
     def residuals(self, groups: Ints) -> Floats:
-        """Scaled by statsmodels' correction for rows and terms; the caller corrects for groups."""
-        rows, rank = sum(len(f.stratum) for f in self._fits), sum(f.rank for f in self._fits)
-        return self._residual * np.sqrt((rows - 1) / (rows - rank))
+        """Scaled by the usual correction for rows and terms; the caller corrects for groups."""
+        return self._fit.residual * np.sqrt(self._fits[0].factor)
+
+    def on_trend(self, cell: Cell) -> bool:
+        return not self._regressors.saturated and self.stratum.sample.exposure_map.numeric
+
+    def alternatives(self) -> list[OutcomeFit]:
+        return [_Shifted(self._regressors, fit) for fit in self._aliased]
+
+    def line(self) -> dict[tuple[str, int | None], Coefficient | None]:
+        """The coefficients of z, g and z:g by name and axis; ``None`` where not identified.
+
+        Under ``"full"``, that of z is taken at the covariates' means.
+        """
+        if not self.on_trend(next(iter(self.stratum.cells))):
+            return {}
+
+        def step(z: int, exposure: Floats) -> Floats:
+            at = self._regressors.at
+            return at(np.array([z]), exposure) - at(np.array([z]), 0 * exposure)
+
+        axes = np.eye(len(self.stratum.sample.exposure))
+        zero = np.zeros(len(axes))
+        own = self._regressors.at(np.ones(1), zero) - self._regressors.at(np.zeros(1), zero)
+        gaps: dict[tuple[str, int | None], Floats] = {("own", None): own}
+        gaps |= {("peer", k): step(0, axis) for k, axis in enumerate(axes)}
+        if self._regressors.spec != "additive":
+            gaps |= {("own_peer", k): step(1, axis) - step(0, axis) for k, axis in enumerate(axes)}
+        return {key: self._coefficient(gap) for key, gap in gaps.items()}
+
+    @cached_property
+    def factor(self) -> float:
+        """The small-sample factor of all the strata's regressions, taken as one."""
+        slopes = sum(fit.rank - fit.absorbed_rank for fit in self._fits)
+        return small_sample_factor(self._task, slopes, sum(f.absorbed_rank for f in self._fits))
+
+    @cached_property
+    def _aliased(self) -> list[Regression]:
+        functions = self._common.aliased if self._common else ()
+        return [self._regressors.projection.fit(function) for function in functions]
+
+    def _coefficient(self, gap: Floats) -> Coefficient | None:
+        gap = np.pad(gap, (0, len(self._fit.slopes) - len(gap)))
+        changes = [*self._fit.projection.aliased().T, *(fit.slopes for fit in self._aliased)]
+        if any(abs(gap @ change) > UNMOVED * np.abs(gap).max() for change in changes):
+            return None
+        loadings = self._fit.loadings(0, np.zeros(1), gap)
+        if self._common:
+            loadings -= self._common.loadings(loadings)
+        return Coefficient(float(gap @ self._fit.slopes), loadings)
 
 
 @dataclass(frozen=True)
@@ -116,35 +206,11 @@ class OlsModel:
         return SPECS[self.spec]
 
     def fit(self, task: Task) -> tuple[list[OutcomeFit], list[Note]]:
-        fits: list[_OlsFit] = []
-        fits.extend([_OlsFit(stratum, task, self.spec, fits) for stratum in task.strata])
+        fits: list[OlsFit] = []
+        fits.extend([OlsFit(stratum, task, self.spec, fits) for stratum in task.strata])
         return list(fits), []
 
     def regression(self, task: Task, groups: Ints, names: tuple[str, str], index: Any) -> Any:
-        """The same fit as one statsmodels regression, in the data's units and row order.
+        from pyhetint.nuisance.outcome.ols_results import OlsModel as Old
 
-        ``groups`` has a code per sample row; ``names`` are the outcome's and the treatment's.
-        """
-        import pandas as pd
-        from scipy.linalg import block_diag
-        from statsmodels.regression.linear_model import OLS, WLS
-
-        sample, blocks, columns = task.sample, [], []
-        for stratum in task.strata:
-            values = task.matrix.values.take(stratum.rows, axis=1)
-            centred = values - values.mean(axis=1, keepdims=True)
-            centred[np.ptp(values, axis=1) == 0] = 0.0
-            conditioned = _Regressors(stratum, self.spec, centred).observed()
-            kept, _ = inverse_root(conditioned @ conditioned.T)
-            regressors = _Regressors(stratum, self.spec, values)
-            blocks.append(regressors.observed()[kept].T)
-            columns += np.take(regressors.names(names[1], task.matrix.names), kept).tolist()
-        rows = np.concatenate([stratum.rows for stratum in task.strata])
-        order = np.argsort(sample.position[rows])
-        rows, labels = rows[order], index[sample.position[rows[order]]]
-        data = (
-            pd.Series(sample.outcome[rows], labels, name=names[0]),
-            pd.DataFrame(block_diag(*blocks)[order], labels, columns),
-        )
-        model = OLS(*data) if sample.weights is None else WLS(*data, sample.weights[rows])
-        return model.fit(cov_type="cluster", cov_kwds={"groups": groups[rows]}, use_t=True)
+        return Old(self.spec).regression(task, groups, names, index)

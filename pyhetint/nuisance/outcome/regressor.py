@@ -12,6 +12,8 @@ from pyhetint._parallel import run_tasks
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError
 from pyhetint.nuisance.crossfit import Job, Learner, collected_warnings, features_of, task_folds
+from pyhetint.nuisance.outcome.common import Corrected, common_part
+from pyhetint.nuisance.outcome.terms import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.sample.strata import Cell, Stratum
 
@@ -61,7 +63,7 @@ class _RegressorFit(OutcomeFit):
         if cell in self._stored:
             return self._stored[cell].copy()
         values = np.full(len(self._stratum), np.nan)
-        exposure = self._stratum.exposure_values(cell)[None]
+        exposure = _exposure_features(self._stratum, cell)[None]
         for predictor in self._predictors[cell.z]:
             values[predictor.units] = predictor.predict(self._terms, exposure)[0]
         if len(self._stored) * len(values) < _MAX_STORED:
@@ -91,21 +93,45 @@ class RegressorModel:
         return f"{self._learner.name} by own treatment, cross-fitted"
 
     def fit(self, task: Task) -> tuple[list[OutcomeFit], list[Note]]:
-        sample, folds = task.sample, task_folds(task)
+        sample = task.sample
         if self._learner.classifies and not np.isin(sample.outcome[sample.averaged], (0, 1)).all():
             raise DataError(
                 f"outcome={self._learner.name} is a classifier, which needs an outcome of 0s and "
                 "1s. Recode the outcome, or use a regressor."
             )
-        spare = [sample.outcome[sample.averaged & (folds != k)].mean() for k in range(task.folds)]
+        if not task.matrix.absorbed:
+            return self._cross_fit(task, [stratum.outcome for stratum in task.strata])
+        terms = [OutcomeTerms(stratum, task.matrix, task.min_clusters) for stratum in task.strata]
+        commons = [common_part(each, task.matrix.absorbed) for each in terms]
+        # A classifier needs the 0s and 1s as they are.
+        outcomes = [
+            each.outcome - (0.0 if self._learner.classifies or not part else part.fit(each.outcome))
+            for each, part in zip(task.strata, commons, strict=True)
+        ]
+        fits, notes = self._cross_fit(task, outcomes)
+        text = (
+            "The fixed effects are not among the outcome estimator's features. They are fitted by "
+            "least squares, on all folds together."
+        )
+        corrected = [
+            Corrected.of(fit, each, common, each.stratum.outcome)
+            for fit, each, common in zip(fits, terms, commons, strict=True)
+        ]
+        return list(corrected), [*notes, Note(text)]
+
+    def _cross_fit(self, task: Task, outcomes: list[Floats]) -> tuple[list[OutcomeFit], list[Note]]:
+        sample, folds = task.sample, task_folds(task)
+        everyone = np.concatenate(outcomes)
+        fold = np.concatenate([folds[stratum.rows] for stratum in task.strata])
+        spare = [everyone[fold != k].mean() for k in range(task.folds)]
         fits, jobs = [], []
         for number, stratum in enumerate(task.strata):
             terms, order = features_of(stratum, task)
             fits.append(_RegressorFit(stratum, terms))
-            exposure = np.array([stratum.exposure_values(cell) for cell in stratum.cells])
+            exposure = np.array([_exposure_features(stratum, cell) for cell in stratum.cells])
             exposure, wanted = exposure[stratum.cell], _all_exposures(stratum)
             fold, arm = folds[stratum.rows[order]], sample.treatment[stratum.rows[order]]
-            data = terms, stratum.outcome, stratum.weights
+            data = terms, outcomes[number], stratum.weights
             for z, held in itertools.product(np.unique(arm).tolist(), np.unique(fold).tolist()):
                 train, test = order[(fold != held) & (arm == z)], order[fold == held]
                 job = Job(self._learner, (task.seed, number, z, held), *data, train, test)
@@ -127,13 +153,21 @@ class RegressorModel:
         return list(fits), notes
 
 
+def _exposure_features(stratum: Stratum, cell: Cell) -> Floats:
+    """A cell's exposure as numbers; one indicator per level where the levels are text."""
+    exposure_map = stratum.sample.exposure_map
+    if exposure_map.numeric:
+        return stratum.exposure_values(cell)
+    return (np.arange(len(exposure_map.labels)) == cell.exposure[0]).astype(float)
+
+
 def _all_exposures(stratum: Stratum) -> dict[tuple[int, ...], Floats]:
     """Every exposure with its values, if there are few enough to predict them all."""
     counts = [len(edges) for edges in stratum.sample.exposure_map.levels]
     if math.prod(counts) > min(_MAX_EXPOSURES, _MAX_STORED // len(stratum)):
         return {}
     exposures = itertools.product(*map(range, counts))
-    return {exposure: stratum.exposure_values(Cell(0, exposure)) for exposure in exposures}
+    return {each: _exposure_features(stratum, Cell(0, each)) for each in exposures}
 
 
 def _regress(

@@ -1,0 +1,111 @@
+"""Counting the levels of fixed effects: for the notes, and for the errors of ``ols``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pyhetint._types import Bools, Ints, Note
+from pyhetint.errors import plural
+from pyhetint.nuisance.protocols import Task
+from pyhetint.numerics.absorb import nests
+from pyhetint.sample.arrays import FixedEffect, Sample
+from pyhetint.sample.strata import Stratum
+
+
+def small_sample_factor(task: Task, slopes: int, absorbed_rank: int) -> float:
+    """(N - 1) / (N - K), by which clustered OLS scales its variance beside G / (G - 1).
+
+    Categorical terms count in full, as in statsmodels. A third formula part is counted as in
+    fixest: without singletons, and with one coefficient for a set that nests in the error groups.
+    """
+    absorbed, rows = task.matrix.absorbed, sum(map(len, task.strata))
+    if all(getattr(effect, "place", None) is not None for effect in absorbed):
+        return (rows - 1) / (rows - slopes - absorbed_rank)
+    rows, count, everyone, informative = 0, slopes, [], []
+    for stratum in task.strata:
+        group = stratum.cluster if task.groups is None else task.groups[stratum.cluster]
+        sets = [effect.codes[stratum.rows] for effect in absorbed]
+        kept = ~singletons(sets)
+        everyone.append(group)
+        informative.append(group[kept])
+        rows += len(informative[-1])
+        count += 1 + sum(
+            0 if nests(codes[kept], informative[-1]) else _distinct(codes[kept]) - 1
+            for codes in sets
+        )
+    before, after = (_distinct(np.concatenate(groups)) for groups in (everyone, informative))
+    for_groups = after / max(after - 1, 1) * (before - 1) / before
+    return for_groups * (rows - 1) / max(rows - count, 1)
+
+
+def singletons(sets: Sequence[Ints]) -> Bools:
+    """The units that are alone in a level, or come to be once other such units are set aside."""
+    alone = np.zeros(len(sets[0]), dtype=bool)
+    left = np.arange(len(alone))
+    while len(left):
+        found = np.any([np.bincount(codes)[codes] == 1 for codes in sets], axis=0)
+        if not found.any():
+            break
+        alone[left[found]] = True
+        left, sets = left[~found], [codes[~found] for codes in sets]
+    return alone
+
+
+def absorbed_notes(strata: Sequence[Stratum], absorbed: tuple[FixedEffect, ...]) -> Iterator[Note]:
+    """How many levels each set has, and how many of them say little or nothing of the effects."""
+    per = " (counted in each subset's model)" if len(strata) > 1 else ""
+    for effect in absorbed:
+        counts, inside, around = np.zeros(3, dtype=int), True, True
+        for stratum in strata:
+            codes = effect.codes[stratum.rows]
+            untreated, treated = (
+                np.bincount(codes[stratum.arm(z)], minlength=effect.n_levels) for z in (0, 1)
+            )
+            sizes = untreated + treated
+            uniform = (sizes > 1) & (untreated * treated == 0)
+            counts += [np.count_nonzero(each) for each in (sizes, sizes == 1, uniform)]
+            inside = inside and nests(codes, stratum.cluster)
+            around = around and inside and nests(stratum.cluster, codes)
+        levels, single, same = counts.tolist()
+        text = f"Fixed effects for {effect.name}: {plural(levels, 'level')} absorbed{per}."
+        if single:
+            text += f" Singletons, which are averaged over but inform no effect: {single:,}."
+        if same:
+            text += f" Other levels without variation in treatment: {same:,}."
+        if inside:
+            text += (
+                f" They {'equal' if around else 'nest in'} the clusters, so only differences "
+                "within a cluster inform the effects."
+            )
+        if tied := inside and _counts_within_clusters(strata[0].sample):
+            text += (
+                " There, own treatment fixes the number of treated neighbours, so any effect that "
+                "is still reported rests on the exposure's bins or on the model's form alone."
+            )
+        yield Note(text, serious=tied)
+    if len(absorbed) > 1 and (parts := sum(_parts(s, absorbed) for s in strata)) > len(strata):
+        yield Note(
+            f"The sets of fixed effects fall into {parts:,} groups of levels that no unit joins, "
+            "so units are compared only within those."
+        )
+
+
+def _counts_within_clusters(sample: Sample) -> bool:
+    return sample.ties is None and len(sample.exposure) > 0 and not sample.exposure_map.given
+
+
+def _parts(stratum: Stratum, absorbed: tuple[FixedEffect, ...]) -> int:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    starts = np.cumsum([0, *(effect.n_levels for effect in absorbed)])
+    first, *others = (e.codes[stratum.rows] + s for e, s in zip(absorbed, starts, strict=False))
+    ends = np.tile(first, len(others)), np.concatenate(others)
+    joined = coo_array((np.ones(len(ends[0])), ends), shape=(starts[-1], starts[-1]))
+    return _distinct(connected_components(joined, directed=False)[1][first])
+
+
+def _distinct(codes: Ints) -> int:
+    return int(np.count_nonzero(np.bincount(codes)))

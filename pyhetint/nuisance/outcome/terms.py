@@ -1,0 +1,154 @@
+"""One stratum's terms, and what can be known of regressions on them before seeing the outcome."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from pyhetint._types import Floats, Ints
+from pyhetint.numerics.glm import Projection
+from pyhetint.numerics.grouping import compress, groups_of, joint_codes
+from pyhetint.numerics.standardize import inverse_root
+from pyhetint.sample.arrays import ModelMatrix
+from pyhetint.sample.strata import Cell, Stratum
+
+# The fewest clusters, or rows of a pooled fit, for each coefficient.
+PER_TERM = 2
+_PER_CURVE_TERM = 50
+# A cell cannot carry a term of the curve that varies this many times more in the population.
+_MAX_SPREAD = 5.0
+
+
+class OutcomeTerms:
+    """Standardised terms by units: the ``straight`` ones, and then the ``curve`` in size."""
+
+    def __init__(self, stratum: Stratum, matrix: ModelMatrix | None, min_clusters: int) -> None:
+        self.stratum, self._matrix = stratum, matrix
+        self.values = self.straight = np.empty((0, len(stratum)))
+        if matrix is not None:
+            self.values, count = (
+                stratum.terms(matrix),
+                len(matrix.names) + len(stratum.compositions),
+            )
+            self.straight = self.values[: np.searchsorted(stratum.kept(matrix), count)]
+        self.curve = self.values[len(self.straight) :]
+        self.supported = [c for c, count in stratum.cell_clusters.items() if count >= min_clusters]
+        self._projections: dict[tuple[int, int, int], Projection] = {}
+        self._populations: dict[tuple[int, ...], tuple[Floats, Floats, Ints]] = {}
+
+    @cached_property
+    def points(self) -> Floats:
+        """The straight terms to measure distances in, with a line for every level of a categorical.
+
+        Leaving out a reference level would put it closer to the others than they are to each other.
+        """
+        if self._matrix is None or not self._matrix.factors:
+            return self.straight
+        dummies = [place for factor in self._matrix.factors for place in factor]
+        kept = self.stratum.kept(self._matrix)[: len(self.straight)]
+        lines = [self.straight[~np.isin(kept, dummies)]]
+        for category in self._matrix.categories:
+            codes, count = compress(category.codes[self.stratum.rows])
+            shares = np.bincount(codes) / len(codes)
+            if count > 1:
+                scale = np.sqrt((count - 1) / count / (shares * (1 - shares)))
+                lines.append((codes == np.arange(count)[:, None]) * scale[:, None])
+        return np.vstack(lines)
+
+    def carries_slopes(self, cell: Cell) -> bool:
+        """Whether a cell has the clusters for slopes of its own."""
+        return self.stratum.cell_clusters[cell] >= PER_TERM * (len(self.straight) + 1)
+
+    def weights(self, units: slice | Ints) -> Floats | None:
+        return None if self.stratum.weights is None else self.stratum.weights[units]
+
+    def projection(self, span: slice, n_terms: int) -> Projection:
+        """Least squares on the first terms, with an intercept for each cell in the span."""
+        key = span.start, span.stop, n_terms
+        if key not in self._projections:
+            cell = self.stratum.cell[span]
+            sizes = np.array([len(cell)]) if cell[0] == cell[-1] else np.bincount(cell - cell[0])
+            terms = self.values[:n_terms, span]
+            self._projections[key] = Projection(terms, sizes, self.weights(span))
+        return self._projections[key]
+
+    def lost(self, projection: Projection, cell: Cell | None) -> int:
+        """How many of the terms that vary where the cell is possible a fit had to drop."""
+        if len(projection.kept) == len(projection.terms):
+            return 0
+        varying = self._population(cell)[2]
+        return max(int((varying < len(projection.terms)).sum()) - len(projection.kept), 0)
+
+    def borrowing(self, projection: Projection, cell: Cell | None) -> Floats:
+        """The matrix that picks, from a change in the slopes, the part that a fit cannot see.
+
+        It is a projection in the population's metric, so that the coding of the terms, such as
+        a categorical's reference level, has no bearing on it.
+        """
+        unseen, n_terms = projection.aliased(), len(projection.terms)
+        moved = unseen.T @ self._population(cell)[1][:n_terms, :n_terms]
+        sizes, directions = np.linalg.eigh(moved @ unseen)
+        lost = slice(len(sizes) - self.lost(projection, cell), None)
+        return unseen @ (directions[:, lost] / sizes[lost]) @ directions[:, lost].T @ moved
+
+    def carried(self, cell: Cell, information: int) -> int:
+        """How many terms a cell can fit alone, counting those of the curve that it can carry.
+
+        ``information`` is its number of clusters, or of events if those are fewer.
+        """
+        straight = len(self.straight)
+        spare = max(information - PER_TERM * (straight + 1), 0)
+        most = straight + min(len(self.curve), spare // _PER_CURVE_TERM)
+        if most == straight:
+            return most
+        projection = self.projection(self.stratum.cells[cell], most)
+        centre, covariance, varying = self._population(cell)
+        kept, root = projection.kept, projection.root
+        apart = root @ (centre[kept] - projection.centres[kept, 0])
+        spread = ((root @ covariance[np.ix_(kept, kept)]) * root).sum(axis=1) + apart**2
+        unfit = np.setdiff1d(varying, kept[spread * projection.totals < _MAX_SPREAD])
+        return int(unfit[unfit >= straight].min(initial=most))
+
+    def _population(self, cell: Cell | None) -> tuple[Floats, Floats, Ints]:
+        """The terms' mean and covariance, and those that vary, where a cell is possible.
+
+        Without a cell, that is everywhere.
+        """
+        examples, sizes, centres, scatters = self._moments
+        inside = examples >= 0 if cell is None else self.stratum.possible(cell)[examples]
+        key = tuple(np.flatnonzero(inside).tolist())
+        if key not in self._populations:
+            shares = sizes[inside] / sizes[inside].sum()
+            apart = centres[inside] - (centre := shares @ centres[inside])
+            within = scatters[inside].sum(axis=0) / sizes[inside].sum()
+            covariance = within + apart.T * shares @ apart
+            self._populations[key] = centre, covariance, inverse_root(covariance, 1e-12)[0]
+        return self._populations[key]
+
+    @cached_property
+    def _moments(self) -> tuple[Ints, Ints, Floats, Floats]:
+        """Per class of units that allow the same cells: a composition, size, centre, scatter."""
+        stratum, found = self.stratum, []
+        cells = self.supported or list(stratum.cells)[:1]
+        alike, count = joint_codes([stratum.possible(cell).astype(np.int8) for cell in cells])
+        for _, units in groups_of(alike[stratum.composition]):
+            terms = self.values if count == 1 else self.values.take(units, axis=1)
+            whole = Projection(terms, np.array([len(units)]), None)
+            example = stratum.composition[units[0]]
+            found.append((example, len(units), whole.centres.ravel(), whole.gram))
+        examples, sizes, centres, scatters = map(np.array, zip(*found, strict=True))
+        return examples, sizes, centres, scatters
+
+
+def trend_values(stratum: Stratum, cell: Cell) -> Floats:
+    """The numbers in which thin cells' outcomes are taken to be linear; none for text levels."""
+    return stratum.exposure_values(cell) if stratum.sample.exposure_map.numeric else np.empty(0)
+
+
+def trend_lines(stratum: Stratum, units: slice | Ints) -> Floats:
+    """`trend_values` for the cells that some units are in, as lines."""
+    sample, rows = stratum.sample, stratum.rows[units]
+    levels = sample.exposure_map.levels if sample.exposure_map.numeric else ()
+    lines = [edges[level[rows]] for edges, level in zip(levels, sample.exposure, strict=False)]
+    return np.array(lines, dtype=float).reshape(len(lines), len(rows))

@@ -1,0 +1,149 @@
+"""Least squares on sets of dummies that are never built.
+
+The largest set is solved by its levels' means. The others go through its Schur complement,
+directly where they have few levels and by conjugate gradients where they have many.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyhetint._types import Floats, Ints
+from pyhetint.numerics.grouping import compress, joint_codes
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_MAX_DIRECT = 600
+_MAX_STEPS = 20_000
+_TOLERANCE = 1e-13
+_NULL = 1e-10
+
+
+def nests(inner: Ints, outer: Ints) -> bool:
+    """Whether all the units with one ``inner`` code share their ``outer`` code."""
+    last = np.empty(int(inner.max()) + 1, dtype=outer.dtype)
+    last[inner] = outer
+    return bool((last[inner] == outer).all())
+
+
+class Dummies:
+    """Sets of dummies, as codes over weighted units. Levels are numbered through all the sets.
+
+    Attributes
+    ----------
+    sets, totals
+        The codes of each set that no finer one spans, largest set first, and its levels' weights.
+    """
+
+    def __init__(self, sets: Sequence[Ints], weights: Floats | None) -> None:
+        self.sets: list[Ints] = []
+        for codes, _ in sorted(map(compress, sets), key=lambda found: -found[1]):
+            if not any(nests(finer, codes) for finer in self.sets):
+                self.sets.append(codes)
+        self._weights = weights
+        self.totals = [np.bincount(codes, weights) * 1.0 for codes in self.sets]
+        self._starts = np.cumsum([0, *map(len, self.totals)])
+        self.n_levels = int(self._starts[-1])
+        self._inverse: Floats | None = None
+        self._rank = self.n_levels
+        if len(self.sets) > 1:
+            self._eliminate()
+
+    @property
+    def rank(self) -> int:
+        """The dimension of the dummies' span; an upper bound for three or more large sets."""
+        return self._rank
+
+    def sums(self, values: Floats) -> Floats:
+        """Each level's sum."""
+        return np.concatenate([np.bincount(codes, values) for codes in self.sets])
+
+    def spread(self, effects: Floats) -> Floats:
+        """Each unit's sum of the effects of its levels."""
+        values = effects.take(self.sets[0])
+        for codes, start in zip(self.sets[1:], self._starts[1:], strict=False):
+            values += effects[start:].take(codes)
+        return values
+
+    def weighted(self) -> csr_array:
+        """Units by levels: the dummies times the weights."""
+        from scipy.sparse import csr_array
+
+        columns = np.column_stack(self.sets) + self._starts[:-1]
+        n_units, width = columns.shape
+        values = np.ones(columns.size) if self._weights is None else self._weights.repeat(width)
+        ends = np.arange(0, columns.size + 1, width)
+        return csr_array((values, columns.ravel(), ends), shape=(n_units, self.n_levels))
+
+    def solve(self, sums: Floats) -> Floats:
+        """Effects whose weighted sums are ``sums``: levels first, with any number of columns."""
+        columns, totals = sums.reshape(self.n_levels, -1), self.totals[0][:, None]
+        first = columns[: len(totals)] / totals
+        if len(self.sets) == 1:
+            return first.reshape(sums.shape)
+        left = (columns[len(totals) :] - self._cross.T @ first) * self._scale
+        if self._inverse is None:
+            size = np.linalg.norm(columns[len(totals) :] * self._scale, axis=0)
+            rest = self._iterate(left, size + np.linalg.norm(first * np.sqrt(totals), axis=0))
+        else:
+            rest = self._inverse @ left
+        rest *= self._scale
+        return np.vstack([first - self._cross @ rest / totals, rest]).reshape(sums.shape)
+
+    def correct(self, residual: Floats, groups: Ints, power: float) -> Floats:
+        """Scale each group's mean residual within a level for its share of that level's weight.
+
+        For one set this is CR2 at a power of 1/2. Further sets are taken in turn, which is exact
+        where they cross evenly. A group that fills a level has no mean residual to scale.
+        """
+        weights = self._weights
+        for codes, totals in zip(self.sets, self.totals, strict=True):
+            block = groups if nests(groups, codes) else joint_codes([groups, codes])[0]
+            mass = np.bincount(block, weights)
+            level = np.zeros(len(mass), dtype=np.intp)
+            level[block] = codes
+            rest = 1 - mass / totals[level]
+            gain = np.where(rest > 1e-8, rest, 1.0) ** -power - 1
+            sums = np.bincount(block, residual if weights is None else residual * weights)
+            residual = residual + (gain * sums / np.where(mass > 0, mass, 1))[block]
+        return residual
+
+    def _eliminate(self) -> None:
+        from scipy.sparse import csr_array, diags_array
+        from scipy.sparse.csgraph import connected_components
+
+        weighted, first = self.weighted(), len(self.totals[0])
+        plain = csr_array((np.ones(weighted.nnz), weighted.indices, weighted.indptr))
+        gram = (plain.T @ weighted).tocsr()
+        self._cross, self._among = gram[:first, first:], gram[first:, first:]
+        self._scale = np.concatenate(self.totals[1:])[:, None] ** -0.5
+        if len(self._scale) > _MAX_DIRECT:
+            parts = connected_components(gram, directed=False)[0]
+            self._rank -= parts * (len(self.sets) - 1)
+            return
+        schur = self._among - self._cross.T @ (diags_array(1 / self.totals[0]) @ self._cross)
+        values, vectors = np.linalg.eigh(schur.toarray() * self._scale * self._scale.T)
+        kept = values > _NULL
+        self._inverse = vectors[:, kept] / values[kept] @ vectors[:, kept].T
+        self._rank = first + int(kept.sum())
+
+    def _iterate(self, left: Floats, size: Floats) -> Floats:
+        """Conjugate gradients on the scaled Schur complement, for all columns at once."""
+        solution, direction = np.zeros_like(left), left.copy()
+        squares = np.einsum("lc,lc->c", left, left)
+        for _ in range(_MAX_STEPS):
+            if not (active := squares > (_TOLERANCE * size) ** 2).any():
+                return solution
+            effects = direction * self._scale
+            through = self._cross.T @ (self._cross @ effects / self.totals[0][:, None])
+            image = (self._among @ effects - through) * self._scale
+            step = active * squares / np.where(active, np.einsum("lc,lc->c", direction, image), 1)
+            solution += step * direction
+            left = left - step * image
+            squares, last = np.einsum("lc,lc->c", left, left), squares
+            direction = left + active * squares / np.where(active, last, 1) * direction
+        raise np.linalg.LinAlgError("The sets are too weakly connected.")

@@ -1,0 +1,183 @@
+"""What several regressions have in common, when each has its own units and its own slopes.
+
+One least-squares fit covers them all: ``y = X b + S c + D a``, where X is block diagonal, S holds
+a few dense terms and D sets of dummies. Only the *common part* ``S c + D a`` is worked out here.
+Regressing what it leaves of y, block by block, then gives b.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pyhetint._types import Floats, Ints
+from pyhetint.numerics.absorb import Dummies
+from pyhetint.numerics.glm import Projection
+from pyhetint.numerics.standardize import inverse_root
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# The dummies span a term when they leave less than this share of its sum of squares.
+_SPANNED = 1e-9
+# So many generic combinations stand for all the functions that two sets of terms both span.
+_PROBES = 2
+
+
+class Block(NamedTuple):
+    """One regression: its units, in the order of its projection."""
+
+    units: slice | Ints
+    projection: Projection
+
+
+class CommonSlopes:
+    """The common part where it has only dense terms, which are standardised."""
+
+    def __init__(self, blocks: Sequence[Block], terms: Floats, weights: Floats | None) -> None:
+        self.terms, self._weights = terms, weights
+        left = np.empty_like(terms)
+        for units, projection in blocks if len(terms) else ():
+            left[:, units] = projection.fit(terms[:, units]).residual
+        gram = (left if weights is None else left * weights) @ left.T
+        kept, root = inverse_root(gram, _SPANNED * terms.shape[1])
+        self.root = np.zeros((len(kept), len(terms)))
+        self.root[:, kept] = root
+        self.basis = self.root @ left
+
+    def fit(self, response: Floats) -> Floats:
+        """The common part of a response."""
+        weighted = response if self._weights is None else response * self._weights
+        return self.basis @ weighted @ self.root @ self.terms
+
+    def loadings(self, coefficients: Floats) -> Floats | None:
+        """The derivative of ``coefficients @ fit(response)``; ``None`` where it is zero."""
+        gap = coefficients @ self.terms.T
+        if np.abs(gap).max() < 1e-11 * np.abs(coefficients).sum():
+            return None
+        loadings = gap @ self.root.T @ self.basis
+        return loadings if self._weights is None else loadings * self._weights
+
+    def correct(self, residual: Floats, groups: Ints, power: float) -> Floats:
+        """The residuals as they are: a few terms over all the units have next to no leverage."""
+        return residual
+
+
+class CommonEffects:
+    """The common part with dummies, by the Schur complement of an orthonormal basis of X and S.
+
+    Where the blocks' terms and the dummies span the same function, the blocks' slopes on the
+    ``pooled`` terms stay as close to one another as they can, and the dummies take the rest.
+
+    Attributes
+    ----------
+    rank
+        The dimension of the whole fit.
+    """
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        terms: Floats,
+        weights: Floats | None,
+        dummies: Dummies,
+        pooled: Iterable[Floats] | None = None,
+    ) -> None:
+        self.dummies, self._weights = dummies, weights
+        self._slopes = CommonSlopes(blocks, terms, weights)
+        self._basis, intercepts = _stack(blocks, self._slopes.basis)
+        self._first_dense = self._basis.shape[0] - len(self._slopes.basis)
+        cross = (self._basis @ dummies.weighted()).toarray()
+        self._effects = dummies.solve(cross.T)
+        values, vectors = np.linalg.eigh(np.eye(len(cross)) - cross @ self._effects)
+        free = values > _SPANNED
+        self.rank = dummies.rank + int(free.sum())
+        self._inverse = vectors[:, free] / values[free] @ vectors[:, free].T
+        self._spanned = vectors[:, ~free]
+        # The constant is always one such function, and it leaves nothing to choose.
+        if pooled is not None and self._spanned.shape[1] > 1:
+            self._prefer(pooled, intercepts)
+
+    def fit(self, response: Floats) -> Floats:
+        """The common part of a response."""
+        weighted = response if self._weights is None else response * self._weights
+        sums = self.dummies.sums(weighted)
+        along = self._inverse @ (self._basis @ weighted - sums @ self._effects)
+        common = self.dummies.spread(self.dummies.solve(sums) - self._effects @ along)
+        if len(self._slopes.basis):
+            common += along[self._first_dense :] @ self._slopes.root @ self._slopes.terms
+        return common
+
+    def loadings(self, coefficients: Floats) -> Floats:
+        """The derivative of ``coefficients @ fit(response)`` in the response."""
+        if coefficients.ndim > 1:
+            return np.array([self.loadings(line) for line in coefficients])
+        sums = self.dummies.sums(coefficients)
+        gap = -sums @ self._effects
+        gap[self._first_dense :] += self._slopes.root @ (self._slopes.terms @ coefficients)
+        along = gap @ self._inverse
+        loadings = self.dummies.spread(self.dummies.solve(sums) - self._effects @ along)
+        loadings += self._basis.T @ along
+        return loadings if self._weights is None else loadings * self._weights
+
+    def correct(self, residual: Floats, groups: Ints, power: float) -> Floats:
+        """The residuals corrected for the leverage of their group on its levels."""
+        return self.dummies.correct(residual, groups, power)
+
+    @cached_property
+    def aliased(self) -> Floats:
+        """Functions of the units that the dummies and the other terms both span, as lines.
+
+        They are generic ones, of variance about 1; there are none if only constants are spanned.
+        """
+        n_units, count = self._basis.shape[1], self._spanned.shape[1]
+        if count < 2:
+            return np.empty((0, n_units))
+        mix = np.random.default_rng(0).normal(size=(count, _PROBES)) * np.sqrt(n_units / count)
+        return np.ascontiguousarray((self._basis.T @ (self._spanned @ mix)).T)
+
+    def _prefer(self, pooled: Iterable[Floats], intercepts: Ints) -> None:
+        """Settle what the data leave open by the distance from a model with pooled slopes."""
+        lines = [*pooled, *self._slopes.terms]
+        weights = 1.0 if self._weights is None else self._weights
+        simple = np.zeros((len(self._inverse), len(lines) + 1))
+        for column, line in zip(simple.T, lines, strict=False):
+            column[:] = self._basis @ (line * weights) / np.sqrt(len(line))
+        simple[intercepts] = 0.0
+        axes, sizes, _ = np.linalg.svd(simple, full_matrices=False)
+        axes = axes[:, sizes > 1e-7]
+        apart = self._spanned - axes @ (axes.T @ self._spanned)
+        apart[intercepts] = 0.0
+        sizes, directions = np.linalg.eigh(apart.T @ apart)
+        settled = directions[:, sizes > _SPANNED] / np.sqrt(sizes[sizes > _SPANNED])
+        self._inverse -= self._spanned @ settled @ ((apart @ settled).T @ self._inverse)
+        self._spanned = self._spanned @ directions[:, sizes <= _SPANNED]
+
+
+Common = CommonSlopes | CommonEffects
+
+
+def _stack(blocks: Sequence[Block], dense: Floats) -> tuple[csr_array, Ints]:
+    """The blocks' bases and then the dense one, by units; and which lines are intercepts."""
+    from scipy.sparse import csr_array
+
+    everyone = np.arange(dense.shape[1], dtype=np.int32)
+    values, columns = [], []
+    lengths: list[int] = []
+    intercepts: list[int] = []
+    for units, projection in blocks:
+        basis = projection.basis()
+        values.append(basis.ravel())
+        columns += [everyone[units]] * len(basis)
+        intercepts += range(len(lengths), len(lengths) + len(projection.sizes))
+        lengths += [*projection.sizes.tolist(), *[basis.shape[1]] * (len(basis) - 1)]
+    ends = np.cumsum([0, *lengths, *[len(everyone)] * len(dense)])
+    parts = (
+        np.concatenate([*values, dense.ravel()]),
+        np.concatenate([*columns, *[everyone] * len(dense)]),
+        ends.astype(np.int32 if ends[-1] < 2**31 else np.int64),
+    )
+    return csr_array(parts, shape=(len(ends) - 1, len(everyone))), np.array(intercepts)
