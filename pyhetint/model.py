@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sized
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sized
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,10 +18,8 @@ from pyhetint.errors import (
     check_fraction,
     warn,
 )
-from pyhetint.estimation.cells import KINDS, entries, plan_entries
 from pyhetint.estimation.fit import Fit, Settings, fit_models
-from pyhetint.estimation.mixtures import plan_quartiles
-from pyhetint.estimation.plan import Plan
+from pyhetint.formula.habits import refuse_option
 from pyhetint.formula.scope import caller_scope
 from pyhetint.inference.analysis import Analysis
 from pyhetint.inference.covariance import Variance
@@ -34,12 +31,12 @@ from pyhetint.origins.compliers import find_compliers
 from pyhetint.origins.origin import OneFit, Origin
 from pyhetint.origins.same_data import line_up
 from pyhetint.origins.stack import left_out_notes, member_names
+from pyhetint.report.default import default_plan
 from pyhetint.report.study import Selection, Study, View
 from pyhetint.results import Effects
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.build import FEW_CLUSTERS, Reading, build_samples
 from pyhetint.sample.error_groups import read_error_groups
-from pyhetint.sample.roster import explain
 from pyhetint.sample.source import Source
 
 
@@ -47,7 +44,7 @@ class _NotGiven(str):
     """A default that can be told from the same word given by the caller."""
 
 
-class _Problem(NamedTuple):
+class Problem(NamedTuple):
     """One outcome's data, and the models to fit to it."""
 
     sample: Sample
@@ -64,6 +61,7 @@ _READING = {
     "missing": "drop",
     "formula_engine": "formulaic",
 }
+_FIT_OPTIONS = ("cov_type", "cov_kwds", "folds", "seed", "n_jobs", "progress")
 DEFAULTS: dict[str, Any] = {
     **_READING,
     "propensity": "multinomial",
@@ -81,7 +79,7 @@ class Model:
     """An estimator with its data, checked and ready to `fit`. Made by `aipw`, `ipw` and `ols`."""
 
     def __init__(self, estimator: str, formula: str, data: Any, options: dict[str, Any]) -> None:
-        self._estimator, self._call = estimator, _departures(options)
+        self._estimator, self._call = estimator, departures(options)
         options = {**DEFAULTS, **options}
         _check_options(options)
         reading = {name: options[name] for name in _READING}
@@ -94,12 +92,12 @@ class Model:
         if estimator == "ipw":
             reading["outcome_terms"] = reading["propensity_terms"]
         built = build_samples(formula, data, caller_scope(), Reading(**reading))
-        self._problems: list[_Problem] = []
+        self._problems: list[Problem] = []
         for sample, source in built:
             # Outcomes on the same rows share their models, so a design is checked only once.
             same = [each for each in self._problems if each.sample.averaged is sample.averaged]
             settings = same[0].settings if same else _settings(estimator, options, source, sample)
-            self._problems.append(_Problem(sample, source, settings))
+            self._problems.append(Problem(sample, source, settings))
 
         self._learns = [
             name for name in ("propensity", "outcome") if is_learner(options[name], name)
@@ -122,6 +120,7 @@ class Model:
         progress: bool | str = "auto",
         *,
         use_t: bool | None = True,
+        **others: Any,
     ) -> Effects:
         """Fit the models and estimate every ADE and ASE that has support.
 
@@ -147,7 +146,11 @@ class Model:
             terminal or in a notebook.
         use_t
             For scripts written for statsmodels. Intervals always use t, so it cannot be false.
+        **others
+            Refused, with an error that says what to write instead.
         """
+        for name in others:
+            refuse_option("fit", name, _FIT_OPTIONS)
         if use_t is not None and not use_t:
             raise PyhetintError("Intervals always use the t distribution: leave out use_t=False.")
         if not isinstance(cov_kwds, Mapping | None):
@@ -221,7 +224,7 @@ class Model:
         for name, problem in zip(names, self._problems, strict=True):
             try:
                 study = study_of(*problem)
-                plan = self._plan(study.analysis)
+                plan = default_plan(study.analysis, study.source)
                 view = View(study, study.analysis.estimate(plan), Selection(), main=True)
                 members[name] = OneFit(view)
                 if problem.sample.take_up is not None:
@@ -235,44 +238,8 @@ class Model:
             raise failures[names[0]]
         return members[names[0]] if len(names) == 1 else line_up(members, left_out_notes(failures))
 
-    def _plan(self, analysis: Analysis) -> Plan:
-        exposure_map = self._sample.exposure_map
-        found = entries(analysis.support, KINDS["ade"] + KINDS["ase"], Selection().scopes)
-        try:
-            analysis.estimate(plan := plan_entries(analysis.support, found))
-            return plan
-        except SupportError as error:
-            if exposure_map.measure == "share" and not exposure_map.binned:
-                with suppress(SupportError):
-                    analysis.estimate(plan := plan_quartiles(analysis.support))
-                    return plan
-            parts = [
-                *self._likely_causes(analysis),
-                str(error),
-                explain(self._source.dropped),
-                self._source.advice,
-            ]
-            raise SupportError(" ".join(parts).strip()) from None
 
-    def _likely_causes(self, analysis: Analysis) -> Iterator[str]:
-        """What, other than thin cells, may have left no effect to estimate."""
-        sample, fit = self._sample, analysis.fit
-        if sum(self._source.dropped.values()) > len(fit.unit_group):
-            yield "Most rows are not averaged, for the reasons given last."
-        if fit.n_averaged_groups < fit.settings.min_clusters and fit.n_groups < sample.n_clusters:
-            yield (
-                f"The errors are clustered by only {fit.n_averaged_groups} groups, and each counts "
-                "as one cluster: use finer groups in cov_kwds."
-            )
-        share = np.bincount(sample.cluster, sample.treatment) / np.bincount(sample.cluster)
-        if len(sample.exposure) and np.isin(share, (0, 1)).all():
-            yield (
-                "Whole clusters are treated together, so direct and spillover effects cannot be "
-                'told apart: measure="none" estimates their sum.'
-            )
-
-
-def _departures(options: Mapping[str, Any]) -> dict[str, str]:
+def departures(options: Mapping[str, Any]) -> dict[str, str]:
     """The options that differ from their defaults, as text."""
     return {
         name: _as_text(value)
@@ -302,7 +269,7 @@ def _settings(estimator: str, options: dict[str, Any], source: Source, sample: S
     )
 
 
-def _first_stage(problem: _Problem) -> _Problem:
+def _first_stage(problem: Problem) -> Problem:
     """The same rows and models, with take-up as the outcome.
 
     A cell in which nobody takes up is certain by design, so its variance gets no floor.
@@ -311,7 +278,7 @@ def _first_stage(problem: _Problem) -> _Problem:
     specification = source.specification
     assert sample.take_up is not None and specification.take_up is not None
     took = np.where(sample.averaged, sample.take_up, 0.0)
-    return _Problem(
+    return Problem(
         replace(sample, outcome=took, responded=None, response_matrix=None, unanswered=None),
         replace(source, specification=replace(specification, outcome=specification.take_up)),
         replace(settings, floor=False),

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyhetint._types import Floats
-from pyhetint.errors import PyhetintError, check_choice, check_count, warn
+from pyhetint.errors import PyhetintError, SupportError, check_choice, check_count, warn
 from pyhetint.estimation import cells, nulls
 from pyhetint.estimation.aggregate import plan_aggregate
+from pyhetint.estimation.linear import plan_linear
+from pyhetint.estimation.linear_nulls import on_the_line
 from pyhetint.estimation.mixtures import BANDWIDTH, plan_allocation, plan_smoothed
 from pyhetint.estimation.overall import plan_overall
 from pyhetint.estimation.partition import read_partition
@@ -23,9 +27,10 @@ from pyhetint.inference import combinations
 from pyhetint.inference.estimates import Estimates
 from pyhetint.inference.joint import JointTest
 from pyhetint.inference.multiple_testing import adjust
+from pyhetint.inference.randomization import RandomizationTest, randomization_test
 from pyhetint.inference.ratios import fieller_sets
 from pyhetint.nuisance.outcome.ols import OlsModel
-from pyhetint.origins.compliers import stage_of
+from pyhetint.origins.compliers import Compliers, stage_of
 from pyhetint.origins.origin import OneFit, Origin
 from pyhetint.origins.ratio import find_ratio
 from pyhetint.origins.same_data import count_clusters, count_units
@@ -401,6 +406,7 @@ class Effects:
         subset: Any = None,
         alpha: float = 0.05,
         joint: bool = False,
+        linear: bool = False,
     ) -> Any:
         """Draw on matplotlib axes, new ones by default, and return them. Needs the extra ``plot``.
 
@@ -408,14 +414,19 @@ class Effects:
         ----------
         kind
             ``"effects"``, intervals by exposure; ``"heatmap"``, for two subsets; ``"allocation"``,
-            curves over alpha, which is the default where it applies; ``"overlap"``; ``"balance"``.
+            curves over alpha, which is the default where it applies; ``"linear"``, the effects with
+            the linear summary drawn through them; ``"rings"``, each treated neighbour's spillover
+            by ring; ``"overlap"``; ``"balance"``.
         effect, subset
             Draw only these: a name or a list, such as ``"ADE"`` or ``"ASE0"``, and ``"child"``.
         alpha, joint
             As in `conf_int`.
+        linear
+            Short for ``kind="linear"``.
         """
         if isinstance(ax, str):
             ax, kind = None, ax
+        kind = "linear" if linear else kind
         return self._origin.plot(
             ax, {"kind": kind, "effect": effect, "subset": subset, "alpha": alpha, "joint": joint}
         )
@@ -520,6 +531,34 @@ class Effects:
             return plan_aggregate(support, effect, over, weights, partition, scopes, against)
 
         return self._derive(plan, by, target, baseline)
+
+    def linear(
+        self,
+        spec: str | None = None,
+        over: str | None = None,
+        by: Any = None,
+        target: str | None = None,
+    ) -> Effects:
+        """The best line through the cells: ``own``, ``peer`` and ``own_peer``, as in ``y ~ z * g``.
+
+        The coefficients are doubly robust, use thin cells too, and compare only units with the same
+        numbers of neighbours. For `ols` they are the regression's own.
+
+        Parameters
+        ----------
+        spec
+            ``"interacted"``, the default, or ``"additive"``, which leaves out ``own_peer`` and is
+            the default for an additive `ols`.
+        over
+            ``"subset"`` gives one line for all subsets, in place of one for each.
+        """
+
+        def planner(view: View) -> tuple[Plan, Selection]:
+            selection = select(view.study, view.selection, by, target, None)
+            plan = plan_linear(view.study.analysis.support, selection.scopes, spec, over)
+            return plan, replace(selection, line=(spec, over))
+
+        return self._new(self._origin.derive(planner))
 
     def overall(self, baseline: Any = None, by: Any = None, target: str | None = None) -> Effects:
         """Overall effects under ``given=``: everyone's mean in each arm, less the baseline's.
@@ -628,6 +667,56 @@ class Effects:
 
         return self._test(null, method, seed)
 
+    def test_linear(self, method: str = "wald") -> JointTest:
+        """Test that the cells lie on the line: on the result of `linear`, on that very line.
+
+        Each cell with support is tested or, where those are too many, a cubic in the exposure.
+        ``method`` is ``"wald"`` or ``"bonferroni"``.
+        """
+
+        def null(view: View) -> nulls.Null:
+            selection = view.selection
+            return on_the_line(view.study.analysis.support, selection.scopes, *selection.line)
+
+        check_choice("method", method, ("wald", "bonferroni"))
+        return self._origin.test(null, method, 0)
+
+    def randomization_test(
+        self,
+        null: str = "effect",
+        draws: int = 999,
+        seed: int | None = None,
+        *,
+        spec: str = "additive",
+        n_jobs: int = 1,
+        progress: bool | str = "auto",
+    ) -> RandomizationTest:
+        """Test a sharp null by drawing the experiment's assignment again.
+
+        It needs a known design as ``propensity=``, and holds its level however few the clusters.
+        It is about all the units of the fit, whichever table it is called on. Under
+        ``[took ~ offer]`` it is about the offer's effects.
+
+        Parameters
+        ----------
+        null
+            ``"effect"``: no outcome depends on any treatment. ``"spillover"``: none depends on
+            other units' treatments, whatever the direct effects.
+        draws
+            How many assignments to draw.
+        seed
+            Fixes the draws and the focal units. Without one, the result reports the seed drawn.
+        spec
+            The slopes that the statistic looks at. ``"interacted"`` lets those in the exposure
+            differ between the treated and the untreated.
+        n_jobs, progress
+            As in ``fit()``.
+        """
+        origin = self._origin
+        view = origin.view if isinstance(origin, Compliers) else origin.only_fit("This test")
+        fit, source = view.study.analysis.fit, view.study.source
+        return randomization_test(fit, source, null, draws, seed, spec, n_jobs, progress)
+
     @property
     def _estimates(self) -> Estimates:
         return self._origin.view.estimates
@@ -675,8 +764,15 @@ class Effects:
     def _test(
         self, build: Callable[..., nulls.Null], method: str, seed: int, *arguments: Any
     ) -> JointTest:
-        def null(view: View) -> nulls.Null:
-            return build(view.study.analysis.support, view.selection.scopes, *arguments)
-
+        """A Wald test that the cells cannot give falls back on the line, and its null says so."""
         check_count("seed", seed, 0)
-        return self._origin.test(null, method, seed)
+        if method == "split" and self._estimates.kind == "linear":
+            raise SupportError('The linear summary has no split-sample test. Use method="wald".')
+        test = partial(self._origin.test, method=method, seed=seed)
+        try:
+            return test(lambda view: view.null(build, *arguments))
+        except SupportError:
+            if method == "wald":
+                with suppress(SupportError):
+                    return test(lambda view: view.linear_null(build, *arguments))
+            raise

@@ -83,7 +83,7 @@ def _tests(columns: dict[str, Column]) -> Iterator[Section]:
 
 def plot_intervals(ax: Any, series: Mapping[str, pd.DataFrame], options: Mapping[str, Any]) -> Any:
     """Each series' tidy rows, term by term. ``options`` are those of `Effects.plot`."""
-    if options["kind"] not in (None, "effects") or options.get("linear"):
+    if options["kind"] not in (None, "effects"):
         raise PyhetintError("That plot is about one fit. Draw it from that fit's own results.")
     series = {name: _chosen(rows, options) for name, rows in series.items()}
     terms = {term: term for rows in series.values() for term in rows["term"]}
