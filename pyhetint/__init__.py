@@ -12,7 +12,9 @@ from pyhetint.errors import (
 )
 from pyhetint.estimators import aipw, ipw, ols
 from pyhetint.inference.joint import JointTest
+from pyhetint.inference.randomization import RandomizationTest
 from pyhetint.model import Model
+from pyhetint.nuisance.experiments.custom import CustomDesign
 from pyhetint.nuisance.experiments.designs import (
     Bernoulli,
     CompleteRandomization,
@@ -28,11 +30,15 @@ from pyhetint.sample.augment import add_exposure
 from pyhetint.sample.nearby import nearby
 from pyhetint.selection import StructureChoice, select_structure
 
+# Last, since it teaches pickle about all of the above.
+from pyhetint import storage  # noqa: F401  # isort: skip
+
 __version__ = "0.2.0"
 __all__ = [
     "Bernoulli",
     "Comparison",
     "CompleteRandomization",
+    "CustomDesign",
     "DataError",
     "Diagnostics",
     "Effects",
@@ -43,6 +49,7 @@ __all__ = [
     "Model",
     "PyhetintError",
     "PyhetintWarning",
+    "RandomizationTest",
     "Sensitivity",
     "StructureChoice",
     "Summary",
