@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyhetint._types import Floats
-from pyhetint.errors import check_fraction
 
 _DRAWS, _BATCH = 100_000, 10_000
 
@@ -22,15 +21,6 @@ def critical_value(alpha: float, df: Floats) -> Floats:
     from scipy.special import stdtrit
 
     return -stdtrit(df, alpha / 2)
-
-
-def margins(alpha: float, covariance: Floats, df: Floats, joint: bool) -> Floats:
-    """Half the width of each interval, alone or in a ``joint`` band."""
-    from scipy.special import stdtrit
-
-    check_fraction("alpha", alpha)
-    level = pointwise_level(alpha, covariance) if joint else alpha
-    return -stdtrit(df, level / 2) * np.sqrt(covariance.diagonal())
 
 
 def pointwise_level(alpha: float, covariance: Floats) -> float:

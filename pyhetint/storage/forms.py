@@ -13,7 +13,6 @@ from pyhetint.estimation.population import Population, Scope
 from pyhetint.formula.specification import parse_formula
 from pyhetint.inference.analysis import Analysis
 from pyhetint.inference.basis import Basis
-from pyhetint.inference.benchmark import Benchmark
 from pyhetint.inference.covariance import Variance
 from pyhetint.inference.estimates import Estimates, Ratios
 from pyhetint.inference.joint import JointTest
@@ -67,7 +66,7 @@ _PRIVATE: tuple[type, ...] = (
     *(arms.StatedArms, arms.ReadArms, schemes.FixedNumbers, schemes.CommonRates),
     *(components.Component, components.At, components.Allocated, components.Smoothed),
     *(components.Exposed, components.Among, overall.InArm),
-    *(coefficients.Coefficient, regressors.Regressor, Advice, Bounds, Benchmark),
+    *(coefficients.Coefficient, regressors.Regressor, Advice, Bounds),
     *(Settings, Scope, Population, Term, Variance, Basis, Estimates, Ratios),
     *(Selection, Study, View, Grid, Paragraph, OneFit, Compliers, Ratio, Stack, Problem),
 )

@@ -92,7 +92,7 @@ def results():
 def shown(result):
     """What a result shows, in types that no release of pyhetint can change."""
     if isinstance(result, phi.Model):
-        return {"tidy": result.fit().tidy()}
+        return {"params": result.fit().params}
     if isinstance(result, phi.simulate.Simulation):
         return {"truth": result.truth, "mean": float(result.potential_outcome(1, 1).mean())}
     if not isinstance(result, phi.Effects):
