@@ -43,6 +43,7 @@ nav:
       - vignettes/06_experiments_and_policy.md
       - vignettes/07_sieves_and_machine_learning.md
       - vignettes/08_villages_and_networks.md
+      - vignettes/09_offers_and_outcomes.md
   - Manual:
       - formula.md
       - estimands.md

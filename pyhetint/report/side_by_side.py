@@ -52,6 +52,7 @@ def summarize_stack(
     study = replace(view.study, source=replace(view.study.source, dropped={}))
     sections: list[Section] = [
         *heading(fits, facts),
+        _lines(columns),
         grid,
         [Paragraph(legend)],
         *_first_stages(columns),
@@ -60,6 +61,21 @@ def summarize_stack(
         summary.notes_of(replace(view, study=study), [*lost, *notes]),
     ]
     return Summary(str(title or ""), sections, facts, figures)
+
+
+def _lines(columns: dict[str, Column]) -> Section:
+    """The members' linear summaries, if each of their own summaries opens with one."""
+    lines = {name: column.view.opening for name, column in columns.items()}
+    shown = {
+        name: column._replace(view=replace(column.view, estimates=line))
+        for name, column in columns.items()
+        if (line := lines[name]) is not None
+    }
+    if len(shown) < len(columns):
+        return []
+    labels = {label: label for each in shown.values() for label in each.view.estimates.labels}
+    grid, _ = comparison_grid(shown, labels, 3, _STARS)
+    return replace(grid, rows=grid.rows[: grid.rule], rule=None, title="Linear summary:")
 
 
 def _first_stages(columns: dict[str, Column]) -> Iterator[Section]:
