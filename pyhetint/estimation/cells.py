@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from pyhetint._types import Note
 from pyhetint.errors import PyhetintError, listing
 from pyhetint.estimation.components import MAX_EXPOSURES, Form
 from pyhetint.estimation.plan import Estimand, Exposure, Plan, Term, make_label
-from pyhetint.estimation.population import Scope
+from pyhetint.estimation.population import EVERYONE, Scope
 from pyhetint.estimation.support import CommonSupport, Support
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.labels import spell
@@ -49,6 +51,10 @@ class Entry(NamedTuple):
         return self.comparison.form(*zip((1.0, -1.0), self.cells, strict=False))
 
 
+# The entries for everyone against the lowest exposure, which a summary's tests ask for again.
+_KNOWN: WeakKeyDictionary[Support, dict[tuple[int, Kind], list[Entry]]] = WeakKeyDictionary()
+
+
 def cells_of(kind: Kind, exposure: Levels, baseline: Levels) -> tuple[Cell, ...]:
     """The cells that an effect compares; none for a spillover at the baseline itself."""
     effect, z = kind
@@ -66,16 +72,28 @@ def entries(
     sample = support.fit.sample
     baseline = (0,) * len(sample.exposure) if baseline is None else baseline
     for subset in support.subsets:
-        exposures, _ = support.exposures(subset)
-        for scope in scopes:
-            names = sample.subset_names[subset] or None, scope.name
-            for (effect, z), exposure in ((kind, g) for kind in kinds for g in exposures):
-                cells = cells_of((effect, z), exposure, baseline)
-                if cells and (comparison := support.compare(subset, cells, scope)) is not None:
-                    label = make_label(effect, z, names, name_exposure(sample, exposure))
-                    against = values_of(sample, baseline) if effect in ("ASE", "total") else None
-                    term = Term(label, effect, *names, z, values_of(sample, exposure), against)
-                    yield Entry(term, subset, scope, cells, comparison)
+        for scope, kind in itertools.product(scopes, kinds):
+            if scope is not EVERYONE or any(baseline):
+                yield from _entries(support, subset, scope, kind, baseline)
+                continue
+            known = _KNOWN.setdefault(support, {})
+            if (subset, kind) not in known:
+                known[subset, kind] = list(_entries(support, subset, scope, kind, baseline))
+            yield from known[subset, kind]
+
+
+def _entries(
+    support: Support, subset: int, scope: Scope, kind: Kind, baseline: Levels
+) -> Iterator[Entry]:
+    sample, (effect, z) = support.fit.sample, kind
+    names = sample.subset_names[subset] or None, scope.name
+    against = values_of(sample, baseline) if effect in ("ASE", "total") else None
+    for exposure in support.exposures(subset)[0]:
+        cells = cells_of(kind, exposure, baseline)
+        if cells and (comparison := support.compare(subset, cells, scope)) is not None:
+            label = make_label(effect, z, names, name_exposure(sample, exposure))
+            term = Term(label, effect, *names, z, values_of(sample, exposure), against)
+            yield Entry(term, subset, scope, cells, comparison)
 
 
 def contrast_entries(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +80,11 @@ class _Score(StratumScore):
 
 
 def _estimate(fit: Fit, line: Line, plain: bool) -> _Estimate:
-    parts = [Part(fit, cloud, line, plain) for cloud in line.clouds(fit)]
+    clouds, models = line.clouds(fit), {fitted: fitted for fitted in fit.strata}
+    if line.regression is not None:
+        outcomes, _ = line.regression.fit(fit.outcome_task)
+        models = {f: replace(f, outcome=own) for f, own in zip(fit.strata, outcomes, strict=True)}
+    parts = [Part(fit, models[cloud.pi.fitted], cloud, line, plain) for cloud in clouds]
     spread = Spread.total(part.spread for part in parts)
     inverse = spread.inverse(np.sum([part.derivative() for part in parts], axis=0))
     coefficients = np.sum([part.estimate(inverse) for part in parts], axis=0)

@@ -21,6 +21,7 @@ from pyhetint.estimation.regressors import (
     spread_of,
     unbinned,
 )
+from pyhetint.nuisance.protocols import OutcomeModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +84,8 @@ class Line:
         The exposure about which curves are expanded.
     planned
         The clouds of the fit that it was planned on, which saves working them out again.
+    regression
+        For `ols`, the regression on these very regressors, where the fit was of another.
     scored
         All the coefficients' scores, from the first that is asked for until the last.
     """
@@ -91,6 +94,7 @@ class Line:
     regressors: tuple[Regressor, ...]
     centre: Floats
     planned: Sequence[Cloud] = field(default=(), repr=False)
+    regression: OutcomeModel | None = None
     scored: dict[tuple[Fit, bool], Any] = field(default_factory=dict, repr=False, init=False)
 
     def clouds(self, fit: Fit) -> Sequence[Cloud]:

@@ -21,6 +21,7 @@ from pyhetint.nuisance.outcome.ols import OlsModel
 from pyhetint.sample.arrays import Sample
 
 EFFECTS = ("own", "peer", "own_peer")
+_SPECS = ("interacted", "additive")
 # Above this share of the weight, classes that the propensity cannot balance are noted.
 _MUCH_UNWEIGHTED = 0.1
 
@@ -54,7 +55,7 @@ def lines_of(
     support: Support, scopes: Sequence[Scope], spec: str | None, over: str | None
 ) -> Iterator[tuple[tuple[str | None, str | None], Line]]:
     """Each line, after the names of its subset and its group."""
-    check_choice("spec", spec, (None, "interacted", "additive"))
+    check_choice("spec", spec, (None, *_SPECS))
     check_choice("over", over, (None, "subset"))
     fit, sample = support.fit, support.fit.sample
     if len(sample.exposure_map.labels) > 2:
@@ -64,6 +65,9 @@ def lines_of(
         )
     spec = spec or ("additive" if regression_spec(fit) == "additive" else "interacted")
     regressors = straight(len(sample.exposure), spec == "interacted")
+    regression = None
+    if regression_spec(fit) in _SPECS and regression_spec(fit) != spec:
+        regression = OlsModel(spec)
     blocks = [support.subsets] if over else [[subset] for subset in support.subsets]
     for subsets, scope in itertools.product(blocks, scopes):
         population = support.population(subsets, (), scope)
@@ -74,7 +78,7 @@ def lines_of(
             possible = tuple(each for each in regressors if present[list(each.axes)].all())
             centre = np.sum([c.exposure @ (c.pi.shares @ c.masses) for c in clouds], axis=0)
             name = None if over else sample.subset_names[subsets[0]] or None
-            yield (name, scope.name), Line(population, possible, centre, clouds)
+            yield (name, scope.name), Line(population, possible, centre, clouds, regression)
 
 
 def regression_spec(fit: Fit) -> str | None:
@@ -95,6 +99,10 @@ def _notes(fit: Fit, lines: Sequence[Line]) -> Iterator[Note]:
     exposure_map = fit.sample.exposure_map
     if exposure_map.binned and (fit.settings.propensity is None or exposure_map.given):
         yield Note("The line takes each bin of exposure at its lower edge.")
+    if (regression := lines[0].regression) is not None:
+        yield Note(f"These coefficients are from the regression on {regression.description}.")
+    if regression_spec(fit) and any(len(line.planned) > 1 for line in lines):
+        yield Note("This line averages separate regressions, each by the variation in it.")
     unweighted = max(sum(cloud.pi.unweighted for cloud in line.planned) for line in lines)
     if unweighted > _MUCH_UNWEIGHTED:
         text = (

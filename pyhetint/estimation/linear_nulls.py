@@ -27,6 +27,8 @@ from pyhetint.estimation.support import Support
 _PER_RESTRICTION = 10
 # ...and at most this many restrictions for one line.
 _MOST_CELLS = 40
+# Cubes lean on the few clusters at the ends, so each slope needs this many for them.
+_PER_CUBIC = 400
 _IN_THE_LINE = " in the linear summary"
 
 
@@ -48,9 +50,11 @@ def on_the_line(
     forms = _added(fit, lines, further) if few and _mostly_supported(lines) else []
     if not forms:
         axes = len(fit.sample.exposure)
-        curves = [*(Regressor(True, (axis,)) for axis in range(axes)), *curved(axes)]
+        cubic = fit.n_averaged_groups >= _PER_CUBIC * axes * len(lines)
+        curves = [Regressor(True, (axis,)) for axis in range(axes)]
+        curves += [each for each in curved(axes) if cubic or len(each.axes) < 3]
         forms = _added(fit, lines, [_beyond(line, curves, supported=False) for line in lines])
-        text += ", against a cubic in the exposure"
+        text += f", against a {'cubic' if cubic else 'quadratic'} in the exposure"
     if not forms:
         raise SupportError(
             "The line has a coefficient for every cell, so there is nothing to test."
@@ -89,7 +93,7 @@ def _added(fit: Fit, lines: Sequence[Line], further: list[list[Regressor]]) -> l
     """The further terms' coefficients, where enough clusters bear on them."""
     forms: list[Form] = []
     for line, more in zip(lines, further, strict=True):
-        wider = replace(line, regressors=(*line.regressors, *more))
+        wider = replace(line, regressors=(*line.regressors, *more), regression=None)
         sound = np.flatnonzero([reason is None for reason in faults(fit, wider)])
         added = coefficients_of(wider, sound[sound >= len(line.regressors)].tolist())
         forms += [{component: 1.0} for component in added.values()]

@@ -33,9 +33,11 @@ class Part:
         through the predictions nor through the residuals.
     """
 
-    def __init__(self, fit: Fit, cloud: Cloud, line: Line, plain: bool) -> None:
+    def __init__(
+        self, fit: Fit, fitted: FittedStratum, cloud: Cloud, line: Line, plain: bool
+    ) -> None:
         self.averaging, self._cloud, self._line = cloud.averaging, cloud, line
-        fitted, pi = cloud.averaging.fitted, cloud.pi
+        self._fitted, pi = fitted, cloud.pi
         self._plain, self._normalize = plain, fit.settings.normalize
         self._fixed = plain or fitted.residuals is None
         self._pool = pi.pools.ravel()[pi.place]
@@ -61,7 +63,7 @@ class Part:
 
     def estimate(self, inverse: Floats) -> Floats:
         """This stratum's share of the coefficients, given the inverse of A."""
-        (fitted, target, *_), pi = self.averaging, self._cloud.pi
+        fitted, target, pi = self._fitted, self.averaging.target, self._cloud.pi
         stratum = fitted.stratum
         self._by_cell = inverse @ self._regressors
         self._class_means = self._by_cell @ pi.shares
@@ -94,7 +96,7 @@ class Part:
 
     def finish(self, coefficients: Floats) -> None:
         """Work out the influence values about the line that all strata gave."""
-        (fitted, target, *_), pi = self.averaging, self._cloud.pi
+        fitted, target, pi = self._fitted, self.averaging.target, self._cloud.pi
         shift = np.zeros(len(target))
         if self._within_bins is not None:
             shift += coefficients @ self._within_bins
@@ -173,6 +175,8 @@ def _anchors(fitted: FittedStratum) -> Iterator[tuple[Cell, Ints, slice | Ints, 
 
     Where an arm's predictions are linear in the exposure, a few cells stand for all the others.
     """
+    from scipy.linalg import qr
+
     stratum = fitted.stratum
     cells, trends = list(stratum.cells), dict[int, list[int]]()
     for position, cell in enumerate(cells):
@@ -181,8 +185,6 @@ def _anchors(fitted: FittedStratum) -> Iterator[tuple[Cell, Ints, slice | Ints, 
         else:
             yield cell, np.array([position]), stratum.cells[cell], np.ones(1)
     for positions in map(np.array, trends.values()):
-        from scipy.linalg import qr
-
         exposure = edges_of(stratum)[:, positions]
         exposure -= exposure.mean(axis=1, keepdims=True)
         kept, root = inverse_root(exposure @ exposure.T / len(positions), 1e-20)

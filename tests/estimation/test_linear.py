@@ -1,0 +1,234 @@
+"""The linear summary against regressions that it must equal, and against known lines."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+
+import pyhetint as phi
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyhetint.PyhetintWarning")
+
+LABELS, TERMS = ["own", "peer", "own_peer"], ["z", "g", "z:g"]
+PLAIN = "y ~ z | exposure(cluster)"
+ADJUSTED = "y ~ z | exposure(cluster) + x + mean(x)"
+
+
+def clusters(count, sizes, seed=0, confounding=0.5):
+    """y is z + 0.3 g + 0.1 z g, with covariates, a curve in the size, and noise."""
+    rng = np.random.default_rng(seed)
+    size = rng.integers(*sizes, count, endpoint=True)
+    data = pd.DataFrame({"cluster": np.repeat(np.arange(count), size), "n": np.repeat(size, size)})
+    data["x"], data["noise"] = rng.standard_normal((2, len(data)))
+    data["w"], data["half"] = rng.uniform(0.5, 2, len(data)), rng.integers(2, size=len(data))
+    data["mean_x"] = others(data, "x") / (data["n"] - 1)
+    data["z"] = (rng.random(len(data)) < expit(confounding * (data["x"] + data["mean_x"]))) * 1
+    return with_outcome(data)
+
+
+def others(data, column):
+    return data.groupby("cluster")[column].transform("sum") - data[column]
+
+
+def with_outcome(data):
+    data = data.assign(g=others(data, "z"))
+    line = data.eval("z + 0.3 * g + 0.1 * z * g")
+    return data.assign(y=line + data["x"] + data["mean_x"] + np.sqrt(data["n"]) + data["noise"])
+
+
+def regress(formula, data, weights=1.0):
+    groups = {"groups": data["cluster"]}
+    return smf.wls(formula, data, weights=weights).fit(cov_type="cluster", cov_kwds=groups)
+
+
+def near_the_truth(line, truth=(1, 0.3, 0.1)):
+    return (np.abs(line.params - truth) < 3 * line.bse).all()
+
+
+@pytest.fixture(scope="module")
+def homes():
+    return clusters(600, (2, 5))
+
+
+@pytest.fixture(scope="module")
+def villages():
+    return clusters(120, (12, 25))
+
+
+@pytest.mark.parametrize("estimator", [phi.aipw, phi.ipw])
+@pytest.mark.parametrize("average", ["cluster", "unit"])
+def test_without_covariates_it_is_the_regression_within_sizes(homes, estimator, average):
+    line = estimator(PLAIN, homes, average=average).fit().linear()
+    usual = regress("y ~ z * g + C(n)", homes, 1 / homes["n"] if average == "cluster" else 1.0)
+    assert list(line.params.index) == LABELS
+    np.testing.assert_allclose(line.params, usual.params[TERMS], rtol=1e-6)
+    np.testing.assert_allclose(line.bse, usual.bse[TERMS], rtol=0.06)
+
+
+def test_groups_and_the_additive_line(homes):
+    line = phi.aipw(PLAIN, homes, average="unit").fit().linear("additive", by="half")
+    for half, part in homes.groupby("half"):
+        found = line.params[[f"own_{half}", f"peer_{half}"]]
+        np.testing.assert_allclose(found, regress("y ~ z + g + C(n)", part).params[["z", "g"]])
+
+
+def test_one_line_for_all_subsets_gives_each_its_own_intercept():
+    formula = "y ~ z | exposure(cluster, subsets=role)"
+    data = phi.add_exposure(formula, phi.simulate.households(400, parent_ratio=2, seed=0).data)
+    line = phi.aipw(formula, data).fit().linear(over="subset")
+    usual = regress("y ~ z * (exposure_child + exposure_parent) + role", data).params
+    assert line.params["peer(parent)"] == pytest.approx(usual["exposure_parent"])
+    assert line.params["own_peer(child)"] == pytest.approx(usual["z:exposure_child"])
+
+
+@pytest.mark.parametrize("target", ["all", "treated"])
+def test_with_one_size_it_is_least_squares_on_the_cells_means(target):
+    data = clusters(400, (3, 3))
+    results = phi.aipw(ADJUSTED, data).fit()
+    means = results.means(target=target).tidy().astype({"z": int}).rename(columns={"exposure": "g"})
+    counts = data.groupby(["z", "g"]).size()[list(zip(means["z"], means["g"], strict=True))]
+    usual = smf.wls("estimate ~ z * g", means, weights=counts.to_numpy()).fit()
+    np.testing.assert_allclose(results.linear(target=target).params, usual.params[TERMS])
+
+
+def test_the_cells_shares_count_in_the_variance():
+    """With hardly any noise, all that moves the best line through a curve is who is where."""
+    data = clusters(500, (4, 4)).eval("y = g**2 + 1e-6 * noise")
+    line = phi.aipw(PLAIN, data).fit().linear()
+    np.testing.assert_allclose(line.bse, regress("y ~ z * g", data).bse[TERMS], rtol=0.01)
+
+
+@pytest.mark.parametrize("fitted", ["interacted", "additive"])
+@pytest.mark.parametrize("asked", [None, "interacted", "additive"])
+def test_for_ols_it_is_the_regression(homes, fitted, asked):
+    line = phi.ols(ADJUSTED, homes, spec=fitted, weights="w").fit().linear(asked)
+    sign, terms = ("*", TERMS) if (asked or fitted) == "interacted" else ("+", TERMS[:2])
+    usual = regress(f"y ~ z {sign} g + x + mean_x", homes, homes["w"])
+    np.testing.assert_allclose(line.params, usual.params[terms], rtol=1e-8)
+    np.testing.assert_allclose(line.bse, usual.bse[terms], rtol=1e-8)
+
+
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(st.tuples(*[st.floats(-3, 3)] * 4), st.booleans())
+def test_adding_a_line_to_the_outcome_adds_it_to_the_coefficients(homes, villages, added, large):
+    data, (own, peer, product, slope) = villages if large else homes, added
+    moved = data["y"] + data["z"] * (own + product * data["g"]) + peer * data["g"]
+    before, after = (
+        phi.aipw(ADJUSTED, data.assign(y=y)).fit().linear()
+        for y in (data["y"], moved + slope * data["x"] + 50)
+    )
+    np.testing.assert_allclose(after.params - before.params, added[:3], atol=1e-6)
+    np.testing.assert_allclose(after.bse, before.bse, rtol=1e-5)
+
+
+@pytest.mark.parametrize("bins", ["", ", bins=[0, 7, 10]"])
+def test_villages_give_the_effect_of_each_neighbour_with_or_without_bins(villages, bins):
+    line = phi.aipw(f"y ~ z | exposure(cluster{bins}) + x + mean(x)", villages).fit().linear()
+    assert near_the_truth(line)
+    assert line.bse["peer"] < 0.04
+
+
+@pytest.mark.parametrize("sizes", [(10, 14), (10, 150)])
+def test_shares_give_the_effect_of_a_unit_of_share(sizes):
+    data = clusters(80, sizes).eval("y = z + 2 * g / (n - 1) + x + mean_x + 0.01 * n + 0.3 * noise")
+    formula = "y ~ z | exposure(cluster, measure='share', bins=[0, 0.45, 0.55]) + x + mean(x)"
+    for text in (formula, formula.replace(", bins=[0, 0.45, 0.55]", "")):
+        line = phi.aipw(text, data).fit().linear("additive")
+        assert near_the_truth(line, (1, 2))
+        assert line.bse["peer"] < 0.5
+
+
+@pytest.mark.parametrize("wrong", ["outcome_terms", "propensity_terms"])
+def test_either_model_may_be_wrong(wrong):
+    data = clusters(3000, (2, 5))
+    assert near_the_truth(phi.aipw(ADJUSTED, data, **{wrong: "1"}).fit().linear())
+    assert not near_the_truth(phi.aipw(PLAIN, data).fit().linear())
+
+
+def test_a_cross_fitted_learner(homes):
+    learner = pytest.importorskip("sklearn.linear_model").LinearRegression()
+    line = phi.aipw(ADJUSTED, homes, outcome=learner).fit(seed=0).linear()
+    assert near_the_truth(line)
+    np.testing.assert_allclose(line.bse, phi.aipw(ADJUSTED, homes).fit().linear().bse, rtol=0.15)
+
+
+@pytest.mark.parametrize("cov_type", ["score", "plugin", "matching", "bootstrap"])
+def test_every_variance_is_near_the_default(cov_type):
+    model = phi.aipw(ADJUSTED, clusters(400, (3, 4)).eval("y = y + 0.4 * g**2"))
+    keywords = {"replications": 60} if cov_type == "bootstrap" else None
+    line, default = model.fit(cov_type, keywords, seed=0).linear(), model.fit().linear()
+    np.testing.assert_allclose(line.params, default.params)
+    np.testing.assert_allclose(line.bse, default.bse, rtol=0.3)
+
+
+def test_it_survives_pickling(homes):
+    line = phi.aipw(ADJUSTED, homes).fit().linear("additive")
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(line)).tidy(), line.tidy())
+
+
+@pytest.mark.parametrize(("strays", "reason"), [(0, "aliased"), (2, "fewer than 5 clusters")])
+def test_a_pure_control_arm_identifies_only_the_spillover(villages, strays, reason):
+    data = villages.assign(arm=villages["cluster"] % 2)
+    stray = data["cluster"].isin(2 * np.arange(strays)) & ~data["cluster"].duplicated()
+    data["z"] = data["z"] * data["arm"] + stray
+    results = phi.aipw("y ~ z | exposure(cluster, given=arm)", data).fit()
+    line = results.linear()
+    assert line.params.to_dict() == pytest.approx({"peer": results.params["ASE0(1)"]})
+    assert list(line.skipped["term"]) == ["own", "own_peer"]
+    assert line.skipped["reason"].str.contains(reason).all()
+    assert list(results.linear("additive").params.index) == ["own", "peer"]
+
+
+def test_size_cannot_stand_in_for_exposure(villages):
+    half = villages.groupby("cluster").cumcount() < villages["n"] // 2
+    formula = "y ~ z | exposure(cluster, measure='count', bins=[0, 100])"
+    results = phi.aipw(formula, with_outcome(villages.assign(z=half * 1))).fit()
+    with pytest.raises(phi.SupportError, match="No coefficient"):
+        results.linear()
+
+
+def test_levels_of_text_have_no_line(villages):
+    data = villages.assign(arm=np.array(["none", "low", "high"])[villages["cluster"] % 3])
+    results = phi.aipw("y ~ z | exposure(cluster, given=arm)", data).fit()
+    assert "Linear summary" not in str(results.summary())
+    with pytest.raises(phi.SupportError, match="text"):
+        results.linear()
+
+
+def test_the_test_of_the_line_is_that_of_the_cells_second_differences():
+    results = phi.aipw(ADJUSTED, clusters(500, (3, 3))).fit()
+    by_hand = results.wald_test("ASE0(2) = 2 * ASE0(1), ASE1(2) = 2 * ASE1(1)")
+    test = results.test_linear()
+    assert test.df_num == 2
+    assert test.statistic == pytest.approx(by_hand.statistic, rel=0.02)
+    assert results.linear("additive").test_linear().df_num == 3
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_the_test_finds_a_curve(homes, villages, large):
+    data = villages if large else homes
+    straight, curved = (
+        phi.aipw(ADJUSTED, each).fit().test_linear()
+        for each in (data, data.assign(y=data["y"] + (0.1 if large else 0.4) * data["g"] ** 2))
+    )
+    assert straight.pvalue > 0.01 > curved.pvalue
+    assert ("quadratic" in curved.null) == large
+
+
+def test_a_line_that_must_hold_is_not_tested(homes):
+    with pytest.raises(phi.SupportError, match="imposes"):
+        phi.ols(ADJUSTED, homes).fit().test_linear()
+    with pytest.raises(phi.SupportError, match="every cell"):
+        phi.aipw("y ~ z | exposure(cluster, measure='any')", homes).fit().test_linear()
+
+
+def test_named_tests_of_the_line_are_about_its_coefficients(homes):
+    line = phi.aipw(ADJUSTED, homes).fit().linear()
+    test = line.test_spillover()
+    assert "linear summary" in test.null
+    assert test.statistic == pytest.approx(line.wald_test("peer = 0, own_peer = 0").statistic)
