@@ -28,7 +28,10 @@ print(res.summary())
 # %% [markdown]
 # ## Reading the table
 #
-# A label gives the effect, whom it is on, and the exposure: here (treated children, treated
+# The summary opens with the best straight line through all the effects, which `res.linear()`
+# returns: treatment adds about 1, each treated child about 0.3, and each treated parent about 0.6.
+#
+# The blocks below it assume no line. A label gives the effect, whom it is on, and the exposure: here (treated children, treated
 # parents) among the *other* members of the household.
 #
 # | label | compares | estimate | truth |

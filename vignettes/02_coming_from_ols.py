@@ -9,6 +9,7 @@
 # regression.
 
 # %%
+from dataclasses import replace
 from functools import partial
 
 import statsmodels.formula.api as smf
@@ -29,58 +30,60 @@ print(usual.summary().tables[1])
 #
 # ## The one-line change
 #
-# Replace `smf.ols` with `phi.aipw` and keep the arguments of `fit`. Errors are clustered by the
-# formula's cluster even without them. `phi.ols` runs the regression above and reports it under
-# the same labels, so the two can be compared.
+# Replace `smf.ols` with `phi.aipw`, and ask for `linear()`. It gives the same three coefficients,
+# as `own`, `peer` and `own_peer`. Errors are clustered by the formula's cluster. `phi.ols` runs
+# the regression above under the same labels, so the two share a table.
 
 # %%
-aipw = phi.aipw(formula, df).fit(**errors)
-ols = phi.ols(formula, df).fit(**errors)
-table = phi.compare({"OLS": ols, "AIPW": aipw})
-print(table)
-ax = table.plot()
+aipw = phi.aipw(formula, df).fit()
+ols = phi.ols(formula, df).fit()
+print(phi.compare({"OLS": ols.linear(), "AIPW": aipw.linear()}))
 
 # %% [markdown]
-# The OLS column is the regression restated: `ADE(0)` is the coefficient on `z`, and each further
-# neighbour adds `z:exposure`. It runs from 0.75 to 1.21, while AIPW stays near 1. Is the direct
-# effect the same at every exposure?
-
-# %%
-print(ols.test_exposure())
-print(aipw.test_exposure())
-
-# %% [markdown]
-# ## Where OLS misleads
-#
-# OLS rejects a true null. People with many treated neighbours tend to have a high `x`, and so
+# The complementarity is gone. People with many treated neighbours tend to have a high `x`, and so
 # large gains. The regression has no `z:x` term, so it credits those gains to the neighbours. AIPW
-# averages every cell over the same population.
+# averages every combination of treatment and exposure over the same population, and then draws the
+# line.
 #
-# One draw could be luck. Here is `ADE(2)` over 100, with a third estimator: `spec="full"`
+# ## Does the line hide anything?
+#
+# `fit()` also estimated each effect on its own. `test_linear` asks whether they lie on the line,
+# and the plot shows them around it.
+
+# %%
+print(aipw.test_linear())
+ax = aipw.plot(kind="linear")
+
+# %% [markdown]
+# They do. Had they not, the coefficients would still describe the best line through them.
+#
+# ## What it costs
+#
+# One draw could be luck. Here is `own_peer` over 100, with a third estimator: `spec="full"`
 # interacts treatment with the covariates too.
 
 # %%
 estimators = {
-    "OLS": lambda sim: phi.ols(formula, sim.data).fit(),
-    "OLS, full": lambda sim: phi.ols(formula, sim.data, spec="full").fit(),
-    "AIPW": lambda sim: phi.aipw(formula, sim.data).fit(),
+    "OLS": lambda sim: phi.ols(formula, sim.data).fit().linear(),
+    "OLS, full": lambda sim: phi.ols(formula, sim.data, spec="full").fit().linear(),
+    "AIPW": lambda sim: phi.aipw(formula, sim.data).fit().linear(),
 }
 
 
 def study(x_effect):
-    draws = partial(design, x_effect=x_effect)
-    found = phi.simulate.monte_carlo(draws, estimators, draws=100, seed=0, progress=False)
-    return found.table.xs("ADE(2)", level="term")[["bias", "sd", "rmse", "coverage"]].round(3)
+    def draw(seed):
+        return replace(design(x_effect=x_effect, seed=seed), truth={"own_peer": 0})
+
+    found = phi.simulate.monte_carlo(draw, estimators, draws=100, seed=0, progress=False)
+    return found.table.xs("own_peer", level="term")[["bias", "sd", "rmse", "coverage"]].round(3)
 
 
 print(study(x_effect=2))
 
 # %% [markdown]
-# The usual regression is off by about four standard deviations, and its interval almost never
+# The usual regression is off by several standard deviations, and its interval almost never
 # covers. The fully interacted one is correct here, and it is the most precise. AIPW is unbiased
 # without being told which interaction matters.
-#
-# ## Where OLS is fine
 #
 # Now give everyone the same gain, so that the usual regression is the true model.
 
@@ -89,9 +92,19 @@ print(study(x_effect=0))
 
 # %% [markdown]
 # All three are unbiased, and cover about as they should: 100 draws measure coverage to within
-# about 0.04. AIPW's standard deviation is about 60% larger than that of OLS, which borrows
-# strength across cells through a straight line that happens to be true.
+# about 0.04. AIPW's standard deviation is about XX larger than that of OLS under this strong
+# confounding, and the gap narrows as confounding weakens.
 #
 # That is the trade. A correct regression is more precise, and AIPW needs fewer things to be
 # correct. Neither helps with a confounder that is not in the data. Report both: a gap between
 # them points to the regression's functional form, or to poor overlap.
+#
+# ## Fixed effects
+#
+# A third part of the formula absorbs them, as in fixest. Here the households live in 50 districts
+# whose outcomes differ.
+
+# %%
+df["district"] = df["cluster"] % 50
+df["y"] += df["district"] / 10
+print(phi.aipw(f"{formula} | district", df).fit().linear().tidy()[["term", "estimate", "std_error"]])

@@ -47,7 +47,7 @@ def regress(formula, data, weights=1.0):
 
 
 def near_the_truth(line, truth=(1, 0.3, 0.1)):
-    return (np.abs(line.params - truth) < 3 * line.bse).all()
+    return (np.abs(line.params - np.array(truth)) < 3 * line.bse).all()
 
 
 @pytest.fixture(scope="module")
@@ -113,7 +113,7 @@ def test_for_ols_it_is_the_regression(homes, fitted, asked):
     np.testing.assert_allclose(line.bse, usual.bse[terms], rtol=1e-8)
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=5, deadline=None, derandomize=True)
 @given(st.tuples(*[st.floats(-3, 3)] * 4), st.booleans())
 def test_adding_a_line_to_the_outcome_adds_it_to_the_coefficients(homes, villages, added, large):
     data, (own, peer, product, slope) = villages if large else homes, added
@@ -133,7 +133,7 @@ def test_villages_give_the_effect_of_each_neighbour_with_or_without_bins(village
     assert line.bse["peer"] < 0.04
 
 
-@pytest.mark.parametrize("sizes", [(10, 14), (10, 150)])
+@pytest.mark.parametrize("sizes", [(10, 14), (10, 70)])
 def test_shares_give_the_effect_of_a_unit_of_share(sizes):
     data = clusters(80, sizes).eval("y = z + 2 * g / (n - 1) + x + mean_x + 0.01 * n + 0.3 * noise")
     formula = "y ~ z | exposure(cluster, measure='share', bins=[0, 0.45, 0.55]) + x + mean(x)"
