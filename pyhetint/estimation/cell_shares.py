@@ -112,10 +112,17 @@ def cell_shares(fit: Fit, fitted: FittedStratum, weights: Floats) -> CellShares:
         if expected is not None:
             smooth = sparse
             shares[:, smooth] = _rake(expected[:, smooth], seen[:, smooth], fitted, supported)
-    shares /= np.where(totals > 0, totals, 1.0)
     unweighted = float(totals[sparse & ~smooth].sum())
     return CellShares(
-        fitted, classes, weights, seen, shares, smooth, unweighted, recurring or banded, supported
+        fitted,
+        classes,
+        weights,
+        seen,
+        ratio(shares, totals),
+        smooth,
+        unweighted,
+        recurring or banded,
+        supported,
     )
 
 

@@ -10,6 +10,7 @@ from pyhetint._types import Bools, Floats
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.line import Cloud, Line
 from pyhetint.estimation.regressors import Regressor, Spread
+from pyhetint.nuisance.outcome.ols import OlsFit
 
 
 def faults(fit: Fit, line: Line) -> list[str | None]:
@@ -86,7 +87,8 @@ def _lost_to_regression(clouds: Sequence[Cloud]) -> set[Regressor]:
     """The regressors that a regression's other terms explain, in every stratum."""
     lost = []
     for cloud in clouds:
-        own = getattr(cloud.pi.fitted.outcome, "line", dict)()
+        outcome = cloud.pi.fitted.outcome
+        own = outcome.line() if isinstance(outcome, OlsFit) else {}
         keys = [key for key, coefficient in own.items() if coefficient is None]
         lost.append({Regressor(name != "peer", () if k is None else (k,)) for name, k in keys})
     return set.intersection(*lost)

@@ -98,7 +98,7 @@ class Line:
     scored: dict[tuple[Fit, bool], Any] = field(default_factory=dict, repr=False, init=False)
 
     def clouds(self, fit: Fit) -> Sequence[Cloud]:
-        if self.planned and self.planned[0].averaging.fitted in fit.strata:
+        if self.planned and all(cloud.pi.fitted in fit.strata for cloud in self.planned):
             return self.planned
         return clouds_of(fit, self.population)
 

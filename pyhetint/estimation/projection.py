@@ -89,9 +89,8 @@ class Part:
             else:
                 imbalance = target * pi.by_unit(mix)
                 imbalance[:, units] -= part * self.weights[:, units]
-                for total, each in zip(self.loadings, imbalance, strict=True):
-                    span, loadings = fitted.outcome.loadings(cell, each)
-                    total[span] += loadings
+                span, loadings = fitted.outcome.loadings(cell, imbalance)
+                self.loadings[:, span] += loadings
         return self._predicted @ target + self.weights @ self.errors
 
     def finish(self, coefficients: Floats) -> None:

@@ -159,7 +159,8 @@ def test_a_cross_fitted_learner(homes):
 
 @pytest.mark.parametrize("cov_type", ["score", "plugin", "matching", "bootstrap"])
 def test_every_variance_is_near_the_default(cov_type):
-    model = phi.aipw(ADJUSTED, clusters(400, (3, 4)).eval("y = y + 0.4 * g**2"))
+    # The plug-in variances lean on the smallest propensities, so none is small here.
+    model = phi.aipw(ADJUSTED, clusters(400, (3, 4), confounding=0.2).eval("y = y + 0.4 * g**2"))
     keywords = {"replications": 60} if cov_type == "bootstrap" else None
     line, default = model.fit(cov_type, keywords, seed=0).linear(), model.fit().linear()
     np.testing.assert_allclose(line.params, default.params)
