@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from pyhetint.estimation.cells import has_rings
 from pyhetint.estimation.plan import Term
@@ -41,7 +42,9 @@ def linear_table(view: View, line: Estimates) -> Iterator[Grid]:
     if (whole := grid(subsets, _TITLE)).fits:
         yield whole
     else:
-        yield from (grid([name], _TITLE * (name == subsets[0])) for name in subsets)
+        for name in subsets:
+            title = _TITLE.replace(",", f" of the effects {_head(view, name)},", 1)
+            yield replace(grid([name], title), header=["", "Estimate", ""])
 
 
 def _head(view: View, subset: str | None) -> str:
