@@ -51,7 +51,8 @@ def through_cells(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
         for term, value in zip(line.terms, line.values, strict=True)
     }
     coefficients |= {(t.effect, t.subset, t.group, t.axis): np.nan for t, _ in line.skipped}
-    places = wording.spell_exposures(view, (term.exposure for term in rows["entry"]))
+    shown = [g for term in rows["entry"] for g in (term.exposure, term.baseline) if g is not None]
+    places = wording.spell_exposures(view, shown)
     numeric = len(line.axes) == 1 and view.study.analysis.fit.sample.exposure_map.numeric
     value_of = _Values(view)
     at = {g: value_of(g)[0] if numeric else float(k) for k, g in enumerate(places)}

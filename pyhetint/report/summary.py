@@ -133,12 +133,19 @@ def facts_of(view: View, yname: str | None) -> list[tuple[str, str]]:
         "Sample": sample,
         "Target": "the treated units" * view.selection.treated,
         "Exposure": wording.describe_exposure(view),
-        "Estimand": _AVERAGED.get(view.estimates.kind, "") + wording.describe_alphas(view),
+        "Estimand": _estimand(view) + wording.describe_alphas(view),
         "Propensity": settings.propensity.description if settings.propensity else "",
         "Regression": settings.outcome.description * (settings.estimator != "ipw"),
         "Errors": f"{errors}; t with {degrees} degree{'s' * (degrees != '1')} of freedom",
     }
     return [(name, text) for name, text in facts.items() if text]
+
+
+def _estimand(view: View) -> str:
+    spec = regression_spec(view.study.analysis.fit)
+    if view.estimates.kind == "linear" and spec not in (None, "saturated"):
+        return "the regression's coefficients" + ", at the mean covariates" * (spec == "full")
+    return _AVERAGED.get(view.estimates.kind, "")
 
 
 def blocks_of(view: View, effects: pd.DataFrame) -> Iterator[Grid]:
