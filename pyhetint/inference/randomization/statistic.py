@@ -50,7 +50,7 @@ class Residuals(NamedTuple):
 
     def statistic(self, centred: Floats) -> float:
         """The squared length of the scores' sum, in units of their spread between groups."""
-        scores = np.array([np.bincount(self.group, line * self.values) for line in centred])
+        scores = np.array([np.bincount(self.group, x * self.values) for x in centred], dtype=float)
         scores /= np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), 1e-300)
         sizes, directions = np.linalg.eigh(scores @ scores.T)
         kept = sizes > _ROUNDING
