@@ -95,8 +95,8 @@ class Covariates:
 
     def _general(self, program: Program, degree: int) -> Factor:
         """An expression around a summary with several lines is computed for each in turn."""
-        expression = program.expression
-        lacking = {column.name: column.missing for column in program.columns.values()}
+        expression, columns = program.expression, program.columns.values()
+        lacking = {column.name: column.missing for column in columns if column.missing.any()}
         if isinstance(program.tree, ast.Name) and program.columns:
             return self._factor(program.columns[program.tree.id], self.kept, lacking)
         inner = {

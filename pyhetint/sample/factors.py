@@ -16,10 +16,14 @@ from pyhetint.formula.engines import contrast_matrix
 from pyhetint.formula.terms import MAX_COLUMNS, too_many_columns
 from pyhetint.sample.column import Column
 from pyhetint.sample.labels import spell
+from pyhetint.sample.memory import spare_memory
 
 # The rows that lack each column which an expression needs of the unit itself.
 Lacking = dict[str, Bools]
 _MAX_VALUES = 1_000_000_000
+# At its peak, a fit holds about this many arrays of the model matrix's size.
+_COPIES = 6
+_SMALL = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,4 +116,11 @@ def check_width(n_columns: int, n_rows: int, widest: str) -> None:
         raise DataError(
             f"{n_columns:,} design columns for {n_rows:,} rows are more than {_MAX_VALUES:,} "
             f"values, which is the limit. The widest term is {widest}."
+        )
+    needed = 8 * _COPIES * n_columns * n_rows
+    if n_columns * n_rows > _SMALL and needed > (spare := spare_memory()):
+        raise DataError(
+            f"{n_columns:,} design columns for {n_rows:,} rows need about {needed / 1e9:.1f} GB of "
+            f"memory, and the limit here is {max(spare, 0) / 1e9:.1f} GB. Use fewer terms, or absorb "
+            f"dummies as fixed effects after a second |. The widest term is {widest}."
         )

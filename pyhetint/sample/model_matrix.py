@@ -41,7 +41,6 @@ class _Builder:
     def __init__(
         self, covariates: Covariates, terms: Terms, absorbed: Absorbed, degree: int
     ) -> None:
-        self._covariates = covariates
         self._present = {frozenset(), *map(frozenset, terms.products)}
         self._factors: dict[Expression, Factor] = {}
         self._lines: dict[Expression, dict[str, Floats]] = {}
@@ -55,6 +54,7 @@ class _Builder:
         self._absorbed = [[covariates.levels(part) for part in parts] for parts in absorbed]
         for factor in itertools.chain.from_iterable(self._absorbed):
             self.lacking |= factor.lacking
+        self._complete = having(self.lacking, covariates.kept)
         self._products: list[tuple[Expression, ...]] = []
         for product in terms.products:
             parts = self._categorical(product)
@@ -68,7 +68,7 @@ class _Builder:
         widths = {product: self._width(product) for product in self._products}
         widest = ":".join(each.name for each in max(widths, key=widths.__getitem__, default=()))
         check_width(sum(widths.values()), len(position), widest)
-        complete = having(self.lacking, self._covariates.kept)
+        complete = self._complete
         values, names = np.empty((sum(widths.values()), len(position))), dict[str, int]()
         factors, categories = [], []
         for product in self._products:
@@ -126,7 +126,7 @@ class _Builder:
         if isinstance(factor, Categorical):
             yield from factor.dummies(reduced=margin)
             return
-        rows = having(self.lacking, self._covariates.kept)
+        rows = self._complete
         for name, line in self._lines[expression].items():
             if margin and len(product) > 1 and rows.any():
                 centre = line[rows].mean()

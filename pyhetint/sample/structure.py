@@ -19,6 +19,7 @@ from pyhetint.sample.merge import merge_kinds, merge_subsets, read_merge
 from pyhetint.sample.namespace import Namespace
 from pyhetint.sample.neighbours import Neighbours
 from pyhetint.sample.network import read_ties
+from pyhetint.sample.restarts import restart_notes
 from pyhetint.sample.roster import Roster
 from pyhetint.sample.tie_kinds import MAX_AXES, read_rings
 
@@ -93,6 +94,7 @@ def _read_neighbours(
     unit = _read_ids(term.unit, namespace, roster) if term.unit else None
     if term.cluster:
         name, cluster = _read_ids(term.cluster, namespace, roster)
+        roster.notes += restart_notes(name, cluster, namespace.table)
     else:
         rows = pd.RangeIndex(len(namespace.table))
         name, cluster = unit or ("row", Labels(np.arange(len(rows)), rows))

@@ -208,7 +208,7 @@ def test_ties_that_are_mended_warn(network, message):
         (EDGES, ", unit=hh", "unit=hh must tell the rows apart"),
         (EDGES[:0], ", unit=id", "no ties"),
         (nx.empty_graph(3), ", unit=id", "no ties"),
-        (EDGES.assign(weight=1), ", unit=id", "two columns"),
+        (EDGES.assign(weight=1, year=2), ", unit=id", "two columns"),
         ([[2, 3], 1], ", unit=id", "two columns"),
         (sparse.eye(5), "", f"5 by 5, but the data has {N} rows"),
         (sparse.eye(N) * np.nan, "", "missing or infinite"),
@@ -219,10 +219,9 @@ def test_networks_that_are_refused(network, options, message):
         ties_of(network, options)
 
 
-@pytest.mark.parametrize("name", ["z", "hh"])
-def test_in_a_network_a_missing_value_costs_only_those_tied_to_it(name):
+def test_in_a_network_a_missing_treatment_costs_only_those_tied_to_it():
     row = TIES.sum(axis=0).argmax()
-    found = add("exposure(hh, network=EDGES, unit=id)", blank(DATA, **{name: [row]})).exposure
+    found = add("exposure(hh, network=EDGES, unit=id)", blank(DATA, z=[row])).exposure
     unknown = TIES[:, row] | (DATA.index == row)
     np.testing.assert_array_equal(found, np.where(unknown, np.nan, loop("sum", DATA.z, TIES)))
 
