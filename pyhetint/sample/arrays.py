@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints
+from pyhetint.sample.labels import spell
 from pyhetint.sample.levels import ExposureMap
 
 if TYPE_CHECKING:
@@ -20,11 +21,29 @@ class FixedEffect:
     """A categorical term as each row's code, from 0 to ``n_levels - 1``.
 
     A row that lacks it has code 0 and is not ``complete``. A level need not have an averaged row.
+
+    Attributes
+    ----------
+    levels
+        For each column that the term crosses, its value at each code.
+    place
+        For a term among the covariates, how many columns stand before where its dummies would;
+        ``None`` for one in the formula's third part.
+    contrast
+        The one given in ``C()``, if the term is a single column.
     """
 
     name: str
     codes: Ints
     n_levels: int
+    levels: tuple[list[Any], ...] = ()
+    place: int | None = None
+    contrast: Any = None
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """Each level as the names of dummies spell it."""
+        return tuple(":".join(map(spell, level)) for level in zip(*self.levels, strict=True))
 
     def take(self, rows: Ints) -> FixedEffect:
         return replace(self, codes=self.codes[rows])
@@ -50,6 +69,8 @@ class ModelMatrix:
     factors, categories
         For each categorical term that stays as dummies, their positions in ``values``, and the
         same term as codes.
+    terms
+        For each line of ``values``, the formula's term that it came from.
     """
 
     values: Floats
@@ -59,6 +80,7 @@ class ModelMatrix:
     absorbed: tuple[FixedEffect, ...] = ()
     factors: tuple[tuple[int, ...], ...] = ()
     categories: tuple[FixedEffect, ...] = ()
+    terms: tuple[str, ...] = ()
 
     def take(self, rows: Ints) -> ModelMatrix:
         """The same terms for the given rows."""

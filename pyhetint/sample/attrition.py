@@ -49,7 +49,9 @@ def response_by_cell(sample: Sample) -> list[Response]:
     ]
 
 
-def never_asked(sample: Sample, asked: Bools, seen: Bools, matrices: Sequence[ModelMatrix]) -> Bools:
+def never_asked(
+    sample: Sample, asked: Bools, seen: Bools, matrices: Sequence[ModelMatrix]
+) -> Bools:
     """The rows that only serve as neighbours, though ``focal=`` does not say so.
 
     They are a subset without any outcome, or a kind of unit that a covariate marks out, that has

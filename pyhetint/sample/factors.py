@@ -121,6 +121,6 @@ def check_width(n_columns: int, n_rows: int, widest: str) -> None:
     if n_columns * n_rows > _SMALL and needed > (spare := spare_memory()):
         raise DataError(
             f"{n_columns:,} design columns for {n_rows:,} rows need about {needed / 1e9:.1f} GB of "
-            f"memory, and the limit here is {max(spare, 0) / 1e9:.1f} GB. Use fewer terms, or absorb "
-            f"dummies as fixed effects after a second |. The widest term is {widest}."
+            f"memory, and the limit here is {max(spare, 0) / 1e9:.1f} GB. Use fewer terms, or "
+            f"absorb dummies as fixed effects after a second |. The widest term is {widest}."
         )

@@ -55,24 +55,21 @@ class _Builder:
         for factor in itertools.chain.from_iterable(self._absorbed):
             self.lacking |= factor.lacking
         self._complete = having(self.lacking, covariates.kept)
-        self._products: list[tuple[Expression, ...]] = []
-        for product in terms.products:
-            parts = self._categorical(product)
-            plain = all(part.contrast is None for part in parts)
-            if plain and math.prod(len(part.levels) for part in parts) > MAX_DUMMIES:
-                self._absorbed.append(parts)
-            else:
-                self._products.append(product)
+        self._products = terms.products
 
     def build(self, position: Ints, degree: int | None) -> ModelMatrix:
-        widths = {product: self._width(product) for product in self._products}
+        widths = {product: self._width(product) for product in self._products if not self._absorbs(product)}
         widest = ":".join(each.name for each in max(widths, key=widths.__getitem__, default=()))
         check_width(sum(widths.values()), len(position), widest)
         complete = self._complete
         values, names = np.empty((sum(widths.values()), len(position))), dict[str, int]()
-        factors, categories = [], []
+        absorbed = [_fixed_effect(parts, position) for parts in self._absorbed]
+        factors, categories, terms = [], [], list[str]()
         for product in self._products:
-            first = len(names)
+            first, parts = len(names), self._categorical(product)
+            if product not in widths:
+                absorbed.append(_fixed_effect(parts, position, first))
+                continue
             for name, line in self._expand(product):
                 check_finite(name, line, complete)
                 row = len(names)
@@ -81,16 +78,26 @@ class _Builder:
                     name += "_"
                 # Summaries that are undefined for the same rows share one indicator.
                 names.setdefault(name, row)
-            if (parts := self._categorical(product)) and len(names) > first:
+            terms += [":".join(each.name for each in product)] * (len(names) - first)
+            if parts and len(names) > first:
                 factors.append(tuple(range(first, len(names))))
-                categories.append(_fixed_effect(parts, position))
+                categories.append(_fixed_effect(parts, position, first))
         values, complete = values[: len(names)], complete[position]
         if not complete.all():
             values[:, ~complete] = 0.0
-        absorbed = _distinct([_fixed_effect(parts, position) for parts in self._absorbed])
         return ModelMatrix(
-            values, tuple(names), complete, degree, absorbed, tuple(factors), tuple(categories)
+            values,
+            tuple(names),
+            complete,
+            degree,
+            absorbed=_distinct(absorbed),
+            factors=tuple(factors),
+            categories=tuple(categories),
+            terms=tuple(terms),
         )
+
+    def _absorbs(self, product: tuple[Expression, ...]) -> bool:
+        return math.prod(len(part.levels) for part in self._categorical(product)) > MAX_DUMMIES
 
     def _categorical(self, product: tuple[Expression, ...]) -> list[Categorical]:
         """A product's factors if all are categorical, and else none."""
@@ -135,17 +142,26 @@ class _Builder:
             yield name, line
 
 
-def _fixed_effect(parts: list[Categorical], position: Ints) -> FixedEffect:
+def _fixed_effect(parts: list[Categorical], position: Ints, place: int | None = None) -> FixedEffect:
     """The combinations of levels that occur among the sample's rows."""
     name = ":".join(part.name for part in parts)
     columns = [part.codes[position] for part in parts]
     known = np.logical_and.reduce([column >= 0 for column in columns])
-    if known.all():
-        return FixedEffect(name, *joint_codes(columns))
-    codes, n_levels = np.zeros(len(position), dtype=np.intp), 1
-    if known.any():
-        codes[known], n_levels = joint_codes([column[known] for column in columns])
-    return FixedEffect(name, codes, n_levels)
+    codes = np.zeros(len(position), dtype=np.intp)
+    if not known.any():
+        return FixedEffect(name, codes, 1, place=place)
+    rows = slice(None) if known.all() else known
+    columns = [column[rows] for column in columns]
+    found, n_levels = joint_codes(columns)
+    codes[rows] = found
+    example = np.empty(n_levels, dtype=np.intp)
+    example[found] = np.arange(len(found))
+    levels = tuple(
+        [part.levels[code] for code in column[example].tolist()]
+        for part, column in zip(parts, columns, strict=True)
+    )
+    contrast = parts[0].contrast if len(parts) == 1 else None
+    return FixedEffect(name, codes, n_levels, levels, place, contrast)
 
 
 def _distinct(effects: list[FixedEffect]) -> tuple[FixedEffect, ...]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyhetint._types import Floats, Ints
+from pyhetint._types import Bools, Floats, Ints
 from pyhetint.errors import DataError, PyhetintError, check_choice
 from pyhetint.sample.column import Column, where
 from pyhetint.sample.network import check_distinct
@@ -65,7 +65,8 @@ def nearby(
     if ids.missing.any():
         raise DataError(f"{ids.name!r} is missing in {where(ids.missing)}. Give each row an id.")
     check_distinct(ids.name, labels)
-    first, second, distance = _pairs(_points(table, coords, metric), float(within), metric)
+    points = read_points(table, coords, metric)
+    first, second, distance = close_pairs(points, float(within), metric)
     units, neighbours = np.concatenate([first, second]), np.concatenate([second, first])
     order = np.argsort(units * len(table) + neighbours)
     values = labels.values.take(labels.codes)
@@ -78,8 +79,10 @@ def nearby(
     )
 
 
-def _points(table: Table, coords: Sequence[str], metric: str) -> Floats:
-    """Rows by axes. On the earth, they are in kilometres from its centre."""
+def read_points(
+    table: Table, coords: Sequence[str], metric: str, needed: Bools | bool = True
+) -> Floats:
+    """Rows by coordinates, checked where ``needed``; on the earth, kilometres from its centre."""
     names = list(coords) if pd.api.types.is_list_like(coords) else [coords]
     if not names or (metric == "haversine" and len(names) != 2):
         raise PyhetintError(
@@ -88,7 +91,7 @@ def _points(table: Table, coords: Sequence[str], metric: str) -> Floats:
         )
     columns = [table.read(name, "coords=") for name in names]
     for column in columns:
-        if (absent := np.isnan(column.numbers())).any():
+        if (absent := np.isnan(column.numbers()) & needed).any():
             raise DataError(
                 f"The coordinate {column.name!r} is missing in {where(absent)}. Fill it in, or "
                 "drop those rows."
@@ -99,16 +102,16 @@ def _points(table: Table, coords: Sequence[str], metric: str) -> Floats:
         raise DataError(
             f"coords= takes the latitude first: write [{columns[1].name!r}, {columns[0].name!r}]."
         )
-    latitude = _radians(columns[0], "latitude", -90, 90)
-    longitude = _radians(columns[1], "longitude", -180, 360)
+    latitude = _radians(columns[0], "latitude", -90, 90, needed)
+    longitude = _radians(columns[1], "longitude", -180, 360, needed)
     ring = np.cos(latitude)
     axes = ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)
     return _EARTH * np.column_stack(axes)
 
 
-def _radians(column: Column, what: str, least: int, most: int) -> Floats:
+def _radians(column: Column, what: str, least: int, most: int, needed: Bools | bool) -> Floats:
     degrees = column.numbers()
-    if (impossible := (degrees < least) | (degrees > most)).any():
+    if (impossible := ((degrees < least) | (degrees > most)) & needed).any():
         raise DataError(
             f"The {what} {column.name!r} lies outside {least} to {most} in {where(impossible)}. "
             'Give latitude and longitude in degrees, or projected ones with metric="euclidean".'
@@ -116,8 +119,10 @@ def _radians(column: Column, what: str, least: int, most: int) -> Floats:
     return np.radians(degrees)
 
 
-def _pairs(points: Floats, within: float, metric: str) -> tuple[Ints, Ints, Floats]:
-    """Each pair once, with its distance."""
+def close_pairs(
+    points: Floats, within: float, metric: str, option: str = "within", limit: int = MAX_TIES
+) -> tuple[Ints, Ints, Floats]:
+    """Each pair once, with its distance. ``limit`` counts them in both directions."""
     from scipy.spatial import KDTree
 
     # A pair exactly at the limit must not be lost to rounding.
@@ -125,13 +130,13 @@ def _pairs(points: Floats, within: float, metric: str) -> tuple[Ints, Ints, Floa
     if metric == "haversine":
         radius = 2 * _EARTH * np.sin(min(within / (2 * _EARTH), np.pi / 2)) + 1e-10
     tree = KDTree(points, balanced_tree=False)
-    if len(points) ** 2 > MAX_TIES:
+    if len(points) ** 2 > limit:
         probes = points[np.random.default_rng(0).permutation(len(points))[:_PROBES]]
         mean = KDTree(probes).count_neighbors(tree, radius) / len(probes) - 1
-        if mean * len(points) > MAX_TIES:
+        if mean * len(points) > limit:
             raise DataError(
-                f"within={within:g} would give each unit about {mean:,.0f} neighbours, which is "
-                f"too many ties: the limit is {MAX_TIES:,} in all. Use a smaller distance"
+                f"{option}={within:g} would give each unit about {mean:,.0f} neighbours, which is "
+                f"too many ties: the limit is {limit:,} in all. Use a smaller distance"
                 f"{', in kilometres' * (metric == 'haversine')}."
             )
     first, second = tree.query_pairs(radius, output_type="ndarray").T

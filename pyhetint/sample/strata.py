@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from pyhetint._types import Bools, Floats, Ints
 from pyhetint.numerics.grouping import count_distinct, joint_codes, stable_order
 from pyhetint.numerics.standardize import standardize_with_kept
 from pyhetint.sample.arrays import ModelMatrix, Sample
+from pyhetint.sample.curve import curve_terms
 
 
 class Cell(NamedTuple):
@@ -34,6 +35,8 @@ class Stratum:
         The units' rows in the sample.
     cells
         The observed cells, ascending, each with the slice of units in it.
+    memo
+        What models work out from the terms alone, kept for the next outcome on these units.
     """
 
     sample: Sample
@@ -41,6 +44,7 @@ class Stratum:
     rows: Ints
     cells: dict[Cell, slice]
     separate: bool
+    memo: dict[Hashable, Any] = field(default_factory=dict)
     _possible: dict[tuple[int, ...], Bools] = field(default_factory=dict)
     _terms: dict[ModelMatrix, tuple[Floats, Ints]] = field(default_factory=dict)
 
@@ -152,17 +156,26 @@ class Stratum:
         levels = self.sample.exposure_map.levels
         return np.array([edges[level] for edges, level in zip(levels, cell.exposure, strict=True)])
 
-    def terms(self, matrix: ModelMatrix) -> Floats:
-        """Terms by units: the matrix and the composition, standardised, less aliased terms."""
-        return self._standardized(matrix)[0]
+    @cached_property
+    def curve(self) -> Floats:
+        """Terms by compositions that bend with the numbers of neighbours."""
+        return curve_terms(self.compositions, self.composition, self.cluster)
+
+    def terms(self, matrix: ModelMatrix, curved: bool = True) -> Floats:
+        """Terms by units, standardised, less aliased ones: the matrix, composition and curve."""
+        values, kept = self._standardized(matrix)
+        straight = len(matrix.values) + len(self.compositions)
+        return values if curved else values[: np.searchsorted(kept, straight)]
 
     def kept(self, matrix: ModelMatrix) -> Ints:
-        """The positions, in the matrix and then the composition, of the terms that are left."""
+        """The positions, in the matrix, composition and curve, of the terms that are left."""
         return self._standardized(matrix)[1]
 
     def _standardized(self, matrix: ModelMatrix) -> tuple[Floats, Ints]:
         if matrix not in self._terms:
-            varying = self.compositions if self.compositions.shape[1] > 1 else self.compositions[:0]
+            varying = self.compositions[:0]
+            if self.compositions.shape[1] > 1:
+                varying = np.vstack([self.compositions, self.curve])
             values = np.empty((len(matrix.values) + len(varying), len(self)))
             matrix.values.take(self.rows, 1, values[: len(matrix.values)], mode="clip")
             values[len(matrix.values) :] = varying.take(self.composition, axis=1)

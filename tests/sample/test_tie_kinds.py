@@ -125,9 +125,9 @@ def test_too_many_ties_are_refused():
         phi.nearby(households(5_000), "id", ["x", "w"], 2_000)
 
 
-def test_rings_give_the_ghana_studys_counts(reference):
-    data, ties = pd.read_csv(reference / "ghana.csv"), pd.read_csv(reference / "ghana_ties.csv")
+def test_rings_give_the_ghana_studys_counts(reference_data):
+    data = pd.read_csv(reference_data / "ghana.csv")
+    ties = pd.read_csv(reference_data / "ghana_ties.csv")  # noqa: F841 - the formula finds it here
     formula = "y ~ z | exposure(block, network=ties, unit=id, rings=[5, 10]) + count(by=tie)"
-    assert len(ties)
     found = phi.add_exposure(formula, data).iloc[:, -4:]
     np.testing.assert_array_equal(found, data[["t5", "t10", "n5", "n10"]])
