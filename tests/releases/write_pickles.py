@@ -94,7 +94,7 @@ def shown(result):
     if isinstance(result, phi.Model):
         return {"params": result.fit().params}
     if isinstance(result, phi.simulate.Simulation):
-        return {"truth": result.truth, "mean": float(result.potential_outcome(1, 1).mean())}
+        return {"truth": result.truth, "mean": float(np.nanmean(result.potential_outcome(1, 1)))}
     if not isinstance(result, phi.Effects):
         return {"text": repr(result)}
     return {
