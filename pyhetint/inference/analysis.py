@@ -65,7 +65,7 @@ class Analysis:
         _need_equalities(null)
         if self.variance.links and self.variance.links.kernel is not None:
             raise SupportError(
-                'Ties between clusters keep the halves dependent. Use method="wald".'
+                'Linked clusters keep the halves dependent. Use method="wald".'
             )
         self._halves = {seed: self._halves.get(seed) or fit_halves(self.fit, seed)}
         return split_test(self._halves[seed], self.variance, null)

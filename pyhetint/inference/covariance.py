@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pyhetint._types import Bools, Floats, Note
 from pyhetint.errors import PyhetintError, check_choice, check_count, plural
@@ -16,8 +18,9 @@ from pyhetint.estimation.scores import score
 from pyhetint.inference.basis import Basis, kernel_covariance
 from pyhetint.inference.bootstrap import bootstrap_covariance
 from pyhetint.inference.efficiency_bound import Matching, bound_covariance
-from pyhetint.inference.links import Links, crossing_links, network_links
+from pyhetint.inference.links import Links, crossing_links, network_links, spatial_links
 from pyhetint.sample.arrays import Sample
+from pyhetint.sample.nearby import read_points
 from pyhetint.sample.source import Source
 
 _KEYWORDS = {
@@ -27,17 +30,22 @@ _KEYWORDS = {
     "matching": ("matches", "adjust", "reciprocal"),
     "bootstrap": ("groups", "replications"),
     "hac": ("groups", "steps", "kernel"),
+    "conley": ("groups", "coords", "cutoff", "metric", "kernel"),
 }
+_COLUMNS = ("groups", "coords")
 _ESTIMATORS = {
     "aipw": tuple(_KEYWORDS),
-    "ipw": ("cluster", "score", "bootstrap", "hac"),
-    "ols": ("cluster", "bootstrap", "hac"),
+    "ipw": ("cluster", "score", "bootstrap", "hac", "conley"),
+    "ols": ("cluster", "bootstrap", "hac", "conley"),
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Variance:
-    """A ``cov_type`` with its keywords, other than ``groups``. `linked` adds one fit's links."""
+    """A ``cov_type`` with its keywords, other than ``groups``. `linked` adds one fit's links.
+
+    ``points`` holds the ``coords`` of the caller's rows.
+    """
 
     cov_type: str = "cluster"
     matches: int = 3
@@ -46,6 +54,9 @@ class Variance:
     replications: int = 499
     steps: int | None = None
     kernel: str = "uniform"
+    cutoff: float = 0.0
+    metric: str = "haversine"
+    points: Floats | None = None
     links: Links | None = None
 
     @classmethod
@@ -54,13 +65,13 @@ class Variance:
         estimator: str,
         cov_type: str,
         cov_kwds: Mapping[str, Any],
-        source: Source | None = None,
-        sample: Sample | None = None,
+        source: Source,
+        sample: Sample,
     ) -> Variance:
         """Check the options. With nothing to cluster by, ``"cluster"`` becomes ``"hac"``."""
         check_choice("cov_type", cov_type, _KEYWORDS)
-        networked = sample is None or sample.ties is not None
-        alone = sample is not None and not sample.clustered and cov_kwds.get("groups") is None
+        networked = sample.ties is not None
+        alone = not sample.clustered and cov_kwds.get("groups") is None
         if cov_type == "cluster" and alone and networked:
             cov_type = "hac"
         if cov_type == "hac" and not networked:
@@ -77,7 +88,7 @@ class Variance:
             raise PyhetintError(
                 f"cov_type={cov_type!r} cannot use {keyword!r} in cov_kwds{why}. It takes {taken}."
             )
-        variance = cls(cov_type, **{k: v for k, v in cov_kwds.items() if k != "groups"})
+        variance = cls(cov_type, **{k: v for k, v in cov_kwds.items() if k not in _COLUMNS})
         check_count("matches", variance.matches, 2)
         check_choice("adjust", variance.adjust, (True, False))
         check_count("replications", variance.replications, 20)
@@ -85,12 +96,36 @@ class Variance:
         check_choice("kernel", variance.kernel, ("uniform", "bartlett"))
         if variance.steps is not None:
             check_count("steps", variance.steps, 0)
+        if cov_type == "conley":
+            return variance._located(cov_kwds.get("coords"), source, sample)
         return variance
+
+    def _located(self, coords: Any, source: Source, sample: Sample) -> Variance:
+        check_choice("metric", self.metric, ("haversine", "euclidean"))
+        cutoff: Any = self.cutoff
+        real = isinstance(cutoff, numbers.Real) and not isinstance(cutoff, bool)
+        if coords is None or not (real and 0 < cutoff < np.inf):
+            raise PyhetintError(
+                'cov_type="conley" needs coordinates and a cutoff above 0, such as cov_kwds='
+                '{"coords": ["lat", "lon"], "cutoff": 20} for 20 km.'
+            )
+        if getattr(coords, "ndim", 1) == 2:
+            coords = [column for _, column in pd.DataFrame(coords).items()]
+            if not isinstance(coords[0].name, str):
+                coords = [column.to_numpy() for column in coords]
+        required = np.zeros(len(source.table), dtype=bool)
+        required[sample.position[sample.averaged]] = True
+        points = read_points(source.table, coords, self.metric, required)
+        return replace(self, cutoff=float(cutoff), points=points)
 
     def linked(self, fit: Fit) -> Variance:
         """The same estimator, with the pairs of a fit's error groups that it lets covary."""
+        bartlett = self.kernel == "bartlett"
         if self.cov_type == "hac":
-            return replace(self, links=network_links(fit, self.steps, self.kernel == "bartlett"))
+            return replace(self, links=network_links(fit, self.steps, bartlett))
+        if self.points is not None:
+            links = spatial_links(fit, self.points, self.cutoff, self.metric, bartlett)
+            return replace(self, links=links)
         links = crossing_links(fit)
         if links.kernel is not None and self.cov_type not in ("cluster", "score"):
             what = "clusters" if fit.sample.clustered else "units"
@@ -104,6 +139,9 @@ class Variance:
         if self.cov_type == "hac":
             steps = self.links.steps if self.links else self.steps
             return f"network HAC, {self.kernel} kernel over {plural(steps or 0, 'tie')}"
+        if self.cov_type == "conley":
+            unit = " km" * (self.metric == "haversine")
+            return f"Conley's spatial HAC, {self.kernel} kernel over {self.cutoff:g}{unit}"
         kind = "" if self.adjust else "unadjusted "
         return {
             "cluster": f"cluster-robust ({'CR1' if estimator == 'ols' else 'CR2'})",

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
-from pyhetint.errors import PyhetintError, plural
+from pyhetint.errors import DataError, PyhetintError, plural
 from pyhetint.estimation.fit import Fit
+from pyhetint.sample.nearby import close_pairs
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -48,24 +49,17 @@ class Links:
 
 def crossing_links(fit: Fit) -> Links:
     """Link the groups that a tie joins, and those whose units share a neighbour."""
-    ties = fit.sample.ties
-    if ties is None:
+    if fit.sample.ties is None:
         return Links()
-    members = _members(fit)
-    neighbours = _members(fit, averaged=True) @ ties.astype(bool)
-    direct = neighbours @ members.T
     remedy = 'Choose clusters, or cov_kwds={"groups": ...}, that hold nearly all ties.'
-    if _size_of_product(neighbours, neighbours.T) > MAX_LINKS:
-        raise PyhetintError(f"Ties link over {MAX_LINKS:,} pairs of clusters. {remedy}")
-    tied = _off_diagonal(direct + direct.T)
-    kernel, what, notes = tied + _off_diagonal(neighbours @ neighbours.T), "", ()
-    kernel.data[:] = 1.0
+    tied, kernel = _sharing(fit)
+    what, notes = "", list[Note]()
     if _density(fit, kernel) > _HOPELESS:
         text = (
             "Most pairs of clusters share a neighbour, which is too many for the errors to count, "
             f"so they may be too small. {remedy}"
         )
-        kernel, notes = tied, (Note(text, serious=True),)
+        kernel, notes = tied, [Note(text, serious=True)]
     elif kernel.nnz > tied.nnz:
         what = " and shared neighbours"
     links = _checked(fit, kernel, f"Ties{what} link", remedy)
@@ -116,6 +110,55 @@ def network_links(fit: Fit, steps: int | None, bartlett: bool) -> Links:
     kernel = rounds / (taken + 1) if bartlett else rounds
     links = _checked(fit, kernel, f"A reach of {plural(taken, 'tie')} links", remedy)
     return Links(links.kernel, links.density, (*links.notes, *notes), taken)
+
+
+def spatial_links(fit: Fit, points: Floats, cutoff: float, metric: str, bartlett: bool) -> Links:
+    """Link the groups with units up to ``cutoff`` apart. ``points`` has the caller's rows."""
+    from scipy.sparse import csr_array
+
+    sample = fit.sample
+    group, rows = _members(fit).nonzero()
+    places = np.column_stack([group, points[sample.position[rows]]])
+    placed = ~np.isnan(places).any(axis=1)
+    if lacking := np.count_nonzero(sample.averaged[rows] & ~placed):
+        raise DataError(f"coords in cov_kwds is missing for {plural(lacking, 'averaged unit')}.")
+    # A group's units often share one place, which then counts once.
+    places = places[placed] if fit.n_groups == sample.n_rows else np.unique(places[placed], axis=0)
+    first, second, distance = close_pairs(places[:, 1:], cutoff, metric, "cutoff")
+    first, second = np.sort(places[:, 0].astype(np.int64)[np.array([first, second])], axis=0)
+    apart = first != second
+    pairs, which = np.unique((first * fit.n_groups + second)[apart], return_inverse=True)
+    weights = np.zeros(len(pairs))
+    np.maximum.at(weights, which, 1 - distance[apart] / cutoff if bartlett else 1.0)
+    upper = csr_array((weights, np.divmod(pairs, fit.n_groups)), shape=(fit.n_groups,) * 2)
+    kernel = upper + upper.T
+
+    cause = f"A cutoff of {cutoff:g}{' km' * (metric == 'haversine')} links"
+    links = _checked(fit, kernel, cause, "Lower the cutoff in cov_kwds.")
+    notes = list(links.notes) or [Note(f"{cause} no two {_groups_are(fit)}. Check its units.", True)]
+    if sample.ties is not None:
+        shared = _sharing(fit)[1]
+        if beyond := (shared.nnz - (shared * kernel).count_nonzero()) // 2:
+            text = (
+                f"{beyond:,} pairs of {_groups_are(fit)} are tied or share a neighbour, but lie "
+                "beyond the cutoff and count as independent."
+            )
+            notes.append(Note(text))
+    return Links(links.kernel, links.density, tuple(notes))
+
+
+def _sharing(fit: Fit) -> tuple[csr_array, csr_array]:
+    """The pairs of groups that a tie joins, without and with those that share a neighbour."""
+    assert fit.sample.ties is not None
+    neighbours = _members(fit, averaged=True) @ fit.sample.ties.astype(bool)
+    if _size_of_product(neighbours, neighbours.T) > MAX_LINKS:
+        raise PyhetintError(
+            f"Over {MAX_LINKS:,} pairs of {_groups_are(fit)} share a neighbour, which is the "
+            "limit. Use larger clusters, or fewer ties."
+        )
+    direct = neighbours @ _members(fit).T
+    tied = direct + direct.T
+    return _off_diagonal(tied), _off_diagonal(tied + neighbours @ neighbours.T)
 
 
 def _leung_steps(step: csr_array) -> int:
@@ -183,11 +226,15 @@ def _density(fit: Fit, kernel: csr_array) -> float:
     return float(active @ (kernel @ active.astype(float))) / max(count * (count - 1), 1)
 
 
+def _groups_are(fit: Fit) -> str:
+    return "units" if fit.n_groups == fit.sample.n_rows else "clusters"
+
+
 def _checked(fit: Fit, kernel: csr_array, cause: str, remedy: str) -> Links:
     if not kernel.nnz:
         return Links()
     density = _density(fit, kernel)
-    what = "units" if fit.n_groups == fit.sample.n_rows else "clusters"
+    what = _groups_are(fit)
     if density > _HOPELESS:
         raise PyhetintError(
             f"{cause} most pairs of {what} ({density:.0%}), so no variance can be estimated. "
