@@ -191,6 +191,8 @@ def estimate_basis(fit: Fit, variance: Variance, components: Sequence[Component]
         covariance = bound_covariance(fit, components, matching if cov_type == "matching" else None)
     else:
         covariance = kernel_covariance(influence, links.kernel)
+    if scores.floor is not None:
+        covariance = covariance + scores.floor
     index = {component: position for position, component in enumerate(components)}
     basis = Basis(
         scores.values,
@@ -203,4 +205,4 @@ def estimate_basis(fit: Fit, variance: Variance, components: Sequence[Component]
         n_groups - 1.0 if ols and links.kernel is None else None,
         tuple(components),
     )
-    return Scored(index, basis, scores.poor_overlap, tuple(notes))
+    return Scored(index, basis, scores.poor_overlap, (*notes, *scores.notes))
