@@ -13,25 +13,29 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyhetint._types import Floats, Ints, Note
+from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.errors import SupportError, plural
+from pyhetint.nuisance.outcome.common import Corrected, common_part
 from pyhetint.nuisance.outcome.regression import RegressionModel
+from pyhetint.nuisance.outcome.terms import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, OutcomeModel, Task
+from pyhetint.numerics.grouping import joint_codes
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.strata import Stratum, split_strata
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# The weight of a unit without an outcome in the fit of m, which must still predict for it.
+# The weight of a unit without an outcome in the fit of m, which must still predict for it. A term
+# that only such units tell apart is so slight that it counts as aliased.
 _UNSEEN = 1e-14
 _LEAST_CHANCE = 0.02
 _LOW_CHANCE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class _Model:
-    """A regression on one stratum; ``group`` is each unit's error group."""
+class _Regression:
+    """The fit of m or q on one stratum; ``group`` is each unit's error group."""
 
     stratum: Stratum
     fit: OutcomeFit
@@ -49,7 +53,7 @@ class _Model:
         return self.stratum.outcome - self.fitted if corrected is None else corrected
 
     def loadings(self, gradient: Floats) -> Floats:
-        """The derivative of ``gradient @ fitted`` in each unit's response variable."""
+        """The derivative of ``gradient @ fitted`` in each unit's dependent variable."""
         total = np.zeros(len(self.stratum))
         for cell, own in self.stratum.cells.items():
             if gradient[own].any():
@@ -61,28 +65,36 @@ class _Model:
 
 
 @dataclass(frozen=True, eq=False)
-class _Adjusted:
-    """One stratum's models of the outcome, m, and of responding, q."""
+class _AdjustedStratum:
+    """One stratum's imputation model, m, and response model, q."""
 
-    mean: _Model
-    response: _Model
+    imputation: _Regression
+    response: _Regression
+
+    @cached_property
+    def responded(self) -> Bools:
+        return self.response.stratum.outcome > 0
 
     @cached_property
     def inverse(self) -> Floats:
         """R / q."""
-        return self.response.stratum.outcome / np.maximum(self.response.fitted, _LEAST_CHANCE)
+        return self.responded / np.clip(self.response.fitted, _LEAST_CHANCE, 1.0)
 
     @cached_property
     def correction(self) -> Floats:
-        return self.inverse * (self.mean.stratum.outcome - self.mean.fitted)
+        return self.inverse * (self.imputation.stratum.outcome - self.imputation.fitted)
 
-    def influence(self, loadings: Floats) -> Floats:
-        """By unit, what fitting m and q adds for a statistic with these loadings."""
+    def trace(self, loadings: Floats) -> tuple[Floats, Floats]:
+        """For a statistic with these loadings on the adjusted outcome: each unit's influence
+        through the fits of m and q, and the loadings on the outcome itself.
+        """
         chance = self.response.fitted
-        by_chance = self.correction * self.inverse * (chance > _LEAST_CHANCE)
-        through_mean = self.mean.loadings(loadings * (1 - self.inverse))
+        by_chance = self.correction * self.inverse * ((chance > _LEAST_CHANCE) & (chance < 1))
+        through_mean = self.imputation.loadings(loadings * (1 - self.inverse)) * self.responded
         through_chance = self.response.loadings(-loadings * by_chance)
-        return through_mean * self.mean.residuals + through_chance * self.response.residuals
+        influence = through_mean * self.imputation.residuals
+        influence += through_chance * self.response.residuals
+        return influence, loadings * self.inverse + through_mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,23 +103,54 @@ class Adjustment:
 
     raw: Sample
     sample: Sample
-    strata: tuple[_Adjusted, ...]
+    strata: tuple[_AdjustedStratum, ...]
     notes: tuple[Note, ...]
 
-    def influence(self, loadings: csr_array, n_groups: int) -> Floats:
-        """Statistics by error groups: the influence that comes through fitting the two models.
+    @cached_property
+    def residuals(self) -> Floats:
+        """The respondents' ``y - m``, and 0 for the others, with the strata end to end."""
+        return np.concatenate([each.imputation.residuals * each.responded for each in self.strata])
 
-        ``loadings`` are on the adjusted outcomes, with the strata end to end.
+    def outcome_model(self, model: OutcomeModel) -> OutcomeModel:
+        """What stands for ``model`` on the adjusted outcome, which no logit can be fitted to."""
+        if isinstance(model, RegressionModel) and model.logit:
+            return _AroundImputation(model.description, self.strata)
+        return model
+
+    def trace(self, loadings: csr_array, n_groups: int) -> tuple[Floats, csr_array]:
+        """Follow statistics back from the adjusted outcomes, on which they have ``loadings``.
+
+        Gives each error group's influence through the two fits, and the loadings on the outcomes
+        that were seen.
         """
-        influence, start = np.zeros((loadings.shape[0], n_groups)), 0
-        for each in self.strata:
-            group = each.mean.group
-            block = loadings[:, start : start + len(group)]
-            for row in np.flatnonzero(np.diff(block.indptr)):
-                by_unit = each.influence(block[[row]].toarray()[0])
-                influence[row] += np.bincount(group, by_unit, n_groups)
-            start += len(group)
-        return influence
+        from scipy.sparse import csr_array, vstack
+
+        influence, lines = np.zeros((loadings.shape[0], n_groups)), []
+        ends = np.cumsum([len(each.responded) for each in self.strata])[:-1]
+        for row, total in enumerate(influence):
+            line = loadings[[row]].toarray()
+            for each, part in zip(self.strata, np.split(line[0], ends), strict=True):
+                if part.any():
+                    by_unit, part[:] = each.trace(part)
+                    total += np.bincount(each.imputation.group, by_unit, n_groups)
+            lines.append(csr_array(line))
+        return influence, csr_array(vstack(lines, format="csr")) if lines else loadings
+
+
+@dataclass(frozen=True, eq=False)
+class _AroundImputation:
+    """The imputation model, plus a linear fit to what it leaves of the adjusted outcome."""
+
+    description: str
+    strata: tuple[_AdjustedStratum, ...]
+
+    def fit(self, task: Task) -> tuple[list[OutcomeFit], list[Note]]:
+        fits: list[OutcomeFit] = []
+        for stratum, each in zip(task.strata, self.strata, strict=True):
+            terms = OutcomeTerms(stratum, task.matrix, task.min_clusters)
+            common = common_part(terms, task.matrix.absorbed)
+            fits.append(Corrected.of(each.imputation.fit, terms, common, stratum.outcome))
+        return fits, []
 
 
 def adjust_outcome(
@@ -117,35 +160,43 @@ def adjust_outcome(
     responded, matrix = sample.responded, sample.response_matrix
     if responded is None or matrix is None:
         return None
+    if not responded.any():
+        raise SupportError("No unit of these clusters has an outcome.")
+    notes: list[Note] = []
 
-    def regress(model: RegressionModel, variant: Sample, name: str) -> list[_Model]:
+    def regress(model: RegressionModel, variant: Sample, name: str) -> list[_Regression]:
         strata = split_strata(variant, separate)
         fits, found = model.fit(Task(variant, strata, matrix, min_clusters, groups=groups))
         notes.extend(_renamed(note, name) for note in found)
         return [
-            _Model(stratum, fit, stratum.cluster if groups is None else groups[stratum.cluster])
-            for stratum, fit in zip(strata, fits, strict=True)
+            _Regression(each, fit, each.cluster if groups is None else groups[each.cluster])
+            for each, fit in zip(strata, fits, strict=True)
         ]
 
-    if not responded.any():
-        raise SupportError("No unit of these clusters has an outcome.")
-    notes: list[Note] = []
-    weights = np.where(responded, 1.0, _UNSEEN) * (1 if sample.weights is None else sample.weights)
-    typical = np.quantile(sample.outcome[responded], 0.5, method="lower")
-    seen = replace(sample, outcome=np.where(responded, sample.outcome, typical), weights=weights)
     model = outcome if isinstance(outcome, RegressionModel) else RegressionModel()
-    means = regress(model, seen, "Imputation model")
+    weights = np.where(responded, 1.0, _UNSEEN) * (1 if sample.weights is None else sample.weights)
+    filled = replace(sample, outcome=_filled(sample, responded, model.logit), weights=weights)
     asked = replace(sample, outcome=responded.astype(float), responded=None)
+    imputations = regress(model, filled, "Imputation model")
     responses = regress(RegressionModel(logit=True), asked, "Response model")
-    strata = tuple(map(_Adjusted, means, responses))
+    strata = tuple(map(_AdjustedStratum, imputations, responses))
 
     adjusted = np.zeros(sample.n_rows)
     for each in strata:
-        adjusted[each.mean.stratum.rows] = each.mean.fitted + each.correction
+        adjusted[each.imputation.stratum.rows] = each.imputation.fitted + each.correction
     notes += _overlap_notes(strata, min_clusters)
     # Without its response matrix, the new sample is not adjusted a second time.
-    complete = replace(sample, outcome=adjusted, response_matrix=None)
+    complete = replace(sample, outcome=adjusted, unadjusted=sample.outcome, response_matrix=None)
     return Adjustment(sample, complete, strata, tuple(notes))
+
+
+def _filled(sample: Sample, responded: Bools, binary: bool) -> Floats:
+    """The outcome, with its cell's usual value where it is missing."""
+    cell, count = joint_codes([sample.subset, sample.treatment, *sample.exposure])
+    seen = np.bincount(cell, responded)
+    usual = np.full(count, sample.outcome[responded].mean())
+    np.divide(np.bincount(cell, sample.outcome * responded), seen, out=usual, where=seen > 0)
+    return np.where(responded, sample.outcome, (usual.round() if binary else usual)[cell])
 
 
 def _renamed(note: Note, name: str) -> Note:
@@ -153,7 +204,7 @@ def _renamed(note: Note, name: str) -> Note:
     return Note(text.replace(" Simplify outcome_terms to avoid it.", ""))
 
 
-def _overlap_notes(strata: tuple[_Adjusted, ...], min_clusters: int) -> list[Note]:
+def _overlap_notes(strata: tuple[_AdjustedStratum, ...], min_clusters: int) -> list[Note]:
     chances = np.concatenate([each.response.fitted for each in strata])
     if not (count := int(np.count_nonzero(chances < _LOW_CHANCE))):
         return []

@@ -136,13 +136,16 @@ class Sample:
         others too. ``None`` if there are no others.
     response_matrix
         The terms of the models that adjust for those others, until ``outcome`` is adjusted.
+    unadjusted
+        Once it is, the outcome as it was seen.
     unanswered
         The rows that lack only their outcome, less those that only serve as neighbours. ``None``
         if there are none.
     given_values
         The numbers behind a given exposure's bins.
     take_up
-        Under ``[took ~ offer]``, 0 or 1 where ``averaged``. The treatment is the offer.
+        Under ``[took ~ offer]``, 0 or 1 where ``averaged``, or NaN if it is to be adjusted for.
+        The treatment is the offer.
     """
 
     position: Ints
@@ -168,6 +171,7 @@ class Sample:
     response_matrix: ModelMatrix | None = None
     unanswered: Bools | None = None
     given_values: Floats | None = None
+    unadjusted: Floats | None = None
 
     @property
     def n_rows(self) -> int:
@@ -225,6 +229,15 @@ class Sample:
             exposure[axis] = self.exposure_map.level(axis, exposure[axis], sizes)
         return replace(self, treatment=treatment, exposure=exposure)
 
+    def first_stage(self) -> Sample:
+        """The same units with their take-up as the outcome."""
+        assert self.take_up is not None
+        seen = self.averaged & ~np.isnan(self.take_up)
+        sample = replace(self, outcome=np.where(seen, self.take_up, 0.0))
+        if np.array_equal(seen, self.averaged):
+            return replace(sample, responded=None, unanswered=None)
+        return replace(sample, responded=seen, unanswered=self.averaged & ~seen)
+
     def take(self, clusters: Ints) -> Sample:
         """The sample of the given clusters, repeats allowed. Ties must not cross clusters."""
         all_sizes = np.bincount(self.cluster)
@@ -255,6 +268,7 @@ class Sample:
             response_matrix=self.response_matrix and self.response_matrix.take(rows),
             unanswered=None if self.unanswered is None else self.unanswered[rows],
             given_values=None if self.given_values is None else self.given_values[rows],
+            unadjusted=None if self.unadjusted is None else self.unadjusted[rows],
         )
 
     def _ties_of_kind(self, axis: int) -> csr_array:

@@ -66,6 +66,14 @@ class Stratum:
         return self.sample.outcome[self.rows]
 
     @cached_property
+    def seen_outcome(self) -> Floats:
+        """The outcome before any adjustment for missing ones, which are NaN."""
+        responded, unadjusted = self.sample.responded, self.sample.unadjusted
+        if responded is None or unadjusted is None:
+            return self.outcome
+        return np.where(responded, unadjusted, np.nan)[self.rows]
+
+    @cached_property
     def weights(self) -> Floats | None:
         """Sampling weights with mean one, for fitting."""
         if self.sample.weights is None:
