@@ -6,15 +6,18 @@ well. An effect is identified if they all give it the same value.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
 from pyhetint._types import Bools, Floats
-from pyhetint.errors import listing
-from pyhetint.estimation.components import Component
+from pyhetint.errors import SupportError, listing
+from pyhetint.estimation.components import Component, Form, combine
 from pyhetint.estimation.fit import Fit
+from pyhetint.estimation.nulls import Null
+from pyhetint.estimation.plan import Plan
 from pyhetint.estimation.scores import estimate
 from pyhetint.nuisance.outcome.common import UNMOVED
 from pyhetint.nuisance.protocols import OutcomeFit
@@ -29,31 +32,70 @@ class _Zero(OutcomeFit):
         return np.zeros(self.n_units)
 
 
-def unidentified(fit: Fit, components: Sequence[Component], contrasts: Floats) -> Bools:
-    """Which contrasts of the components would change under an equally good outcome model."""
-    alternatives = [fitted.outcome.alternatives() for fitted in fit.strata]
-    moved = np.zeros(len(contrasts), dtype=bool)
-    if not (count := max(map(len, alternatives))):
-        return moved
+def identified_plan(fit: Fit, plan: Plan) -> Plan:
+    """The plan, with the effects that the fixed effects leave unidentified among the skipped."""
+    if not plan.estimands or not _has_alternatives(fit):
+        return plan
+    known = _values(fit, (c for estimand in plan.estimands for c in estimand.components()))
+    moved = _unidentified(fit, [estimand.linearize(known)[1] for estimand in plan.estimands])
+    lost = [each.term for each, out in zip(plan.estimands, moved, strict=True) if out]
+    if moved.all():
+        raise _nothing_left(fit, listing(term.label for term in lost))
+    kept = [each for each, out in zip(plan.estimands, moved, strict=True) if not out]
+    reason = f"the fixed effects for {_names(fit)} leave it unidentified"
+    return replace(plan, estimands=kept, skipped=[*((t, reason) for t in lost), *plan.skipped])
 
-    def under(number: int) -> Floats:
-        strata = tuple(
-            replace(fitted, outcome=[*found, *[_Zero(len(fitted.stratum))] * (count + 1)][number])
-            for fitted, found in zip(fit.strata, alternatives, strict=True)
-        )
-        return np.nan_to_num(estimate(replace(fit, strata=strata), components))
 
-    plain = under(count)
-    rounding = np.abs(contrasts) @ (UNMOVED + 1e-13 * np.abs(plain))
-    for number in range(count):
-        moved |= np.abs(contrasts @ (under(number) - plain)) > rounding
+def identified_null(fit: Fit, null: Null) -> Null:
+    """The null, less the equalities that the fixed effects leave unidentified."""
+    if not null.equalities or not _has_alternatives(fit):
+        return null
+    moved = _unidentified(fit, [combine((1.0, a), (-1.0, b)) for a, b in null.equalities])
+    if moved.all():
+        raise _nothing_left(fit, f'the hypothesis "{null.text}"')
+    if not moved.any():
+        return null
+    return Null(
+        f"{null.text} (fixed effects leave {moved.sum()} of {len(moved)} restrictions out)",
+        [sides for sides, out in zip(null.equalities, moved, strict=True) if not out],
+    )
+
+
+def _has_alternatives(fit: Fit) -> bool:
+    return any(fitted.outcome.alternatives() for fitted in fit.strata)
+
+
+def _values(fit: Fit, components: Iterable[Component]) -> dict[Component, float]:
+    distinct = list(dict.fromkeys(components))
+    return dict(zip(distinct, np.nan_to_num(estimate(fit, distinct)).tolist(), strict=True))
+
+
+def _unidentified(fit: Fit, forms: Sequence[Form]) -> Bools:
+    """Which forms would change under an equally good outcome model.
+
+    Estimates are affine in the predictions, so a change is measured against predicting zero.
+    """
+    zeros = [_Zero(len(fitted.stratum)) for fitted in fit.strata]
+
+    def under(outcomes: Iterable[OutcomeFit]) -> dict[Component, float]:
+        strata = tuple(replace(f, outcome=o) for f, o in zip(fit.strata, outcomes, strict=True))
+        return _values(replace(fit, strata=strata), (c for form in forms for c in form))
+
+    plain, moved = under(zeros), np.zeros(len(forms), dtype=bool)
+    rounding = [sum(abs(k) * (UNMOVED + 1e-13 * abs(plain[c])) for c, k in f.items()) for f in forms]
+    for changes in zip_longest(*(fitted.outcome.alternatives() for fitted in fit.strata)):
+        shifted = under(change or zero for change, zero in zip(changes, zeros, strict=True))
+        gaps = [sum(k * (shifted[c] - plain[c]) for c, k in form.items()) for form in forms]
+        moved |= np.abs(gaps) > rounding
     return moved
 
 
-def why_unidentified(fit: Fit) -> str:
-    """The reason for skipping such an effect."""
-    names = listing(effect.name for effect in fit.outcome_task.matrix.absorbed)
-    return (
-        f"the fixed effects for {names} leave it unidentified: their levels fix own treatment, "
-        "the exposure or a sum of them, so absorb coarser ones"
+def _names(fit: Fit) -> str:
+    return listing(effect.name for effect in fit.outcome_task.matrix.absorbed)
+
+
+def _nothing_left(fit: Fit, what: str) -> SupportError:
+    return SupportError(
+        f"The fixed effects for {_names(fit)} leave {what} unidentified: their levels fix own "
+        "treatment, the exposure or a sum of them. Absorb coarser ones, or none."
     )

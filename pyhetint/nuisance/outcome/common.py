@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -128,6 +129,10 @@ class WithCommon(OutcomeFit):
         return self.rest.on_trend(cell)
 
     def alternatives(self) -> list[OutcomeFit]:
+        return self._alternatives
+
+    @cached_property
+    def _alternatives(self) -> list[OutcomeFit]:
         if isinstance(self.common, CommonSlopes):
             return []
         found = [_Shifted(self._terms, line) for line in self.common.aliased]
