@@ -25,9 +25,6 @@ def leave_one_out(probabilities: Floats, mass: Floats) -> Floats:
     downwards after that, so both tails keep their relative accuracy.
     """
     size = len(mass) - 1
-    if size <= 4:
-        others = (np.arange(size) + np.arange(1, size)[:, None]) % size
-        return poisson_binomial(probabilities[others])
     failure = 1 - probabilities
     upward, downward = np.empty((2, size, *probabilities.shape))
     with np.errstate(all="ignore"):

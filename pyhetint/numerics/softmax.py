@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -14,9 +14,10 @@ from pyhetint.numerics.newton import Solver, maximize
 RIDGE = 20.0
 # Pins the intercepts' common level, and any intercept that the data would send to infinity.
 _INTERCEPT_RIDGE = 1e-7
-# With more coefficients or classes than this, conjugate gradients replace the Hessian.
-_MAX_DENSE = 2_000
-_MAX_DENSE_CLASSES = 120
+# With more coefficients than this, the Hessian is approximated and never built.
+_MAX_DENSE = 600
+# With more classes than this, the approximation is only its diagonal.
+_MAX_COUPLED = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +32,15 @@ class Softmax:
         Whitened, with the constant first.
     chosen
         Each unit's class, ascending; every class occurs.
+    ridge
+        The penalty on the slopes: one for all classes, or one each.
     """
 
     base: Floats
     terms: Floats
     chosen: Ints
     weights: Floats | None
+    ridge: Floats | float = RIDGE
 
     def fit(self) -> tuple[Floats, bool]:
         """The coefficients, classes by terms, and whether they converged."""
@@ -46,7 +50,7 @@ class Softmax:
         few = self._subsample()
         expected = few.probabilities(start) @ few._weighted[0]
         start[:, 0] = np.log(self._totals[:, 0] / expected)
-        rough = partial(few.curvature, accuracy=1e-2)
+        rough = few.curvature if start.size <= _MAX_DENSE else few._approximate_curvature
         return maximize(self._objective, rough, start, len(self.chosen))
 
     def probabilities(self, coefficients: Floats) -> Floats:
@@ -61,14 +65,14 @@ class Softmax:
             observed[part] = mass[self.chosen[part], np.arange(len(total))] / total
         return observed
 
-    def curvature(self, coefficients: Floats, accuracy: float = 1e-5) -> Solver:
+    def curvature(self, coefficients: Floats) -> Solver:
         """A function that applies the inverse of minus the Hessian to classes-by-terms arrays."""
         fitted = self.probabilities(coefficients)
-        if coefficients.size > _MAX_DENSE or len(coefficients) > _MAX_DENSE_CLASSES:
-            return _Iterative(self, fitted, accuracy)
+        if coefficients.size > _MAX_DENSE:
+            return _Iterative(self, fitted, self._approximate_curvature(coefficients))
         (n_classes, n_terms), size = coefficients.shape, coefficients.size
         rooted = self.terms if self.weights is None else self.terms * np.sqrt(self.weights)
-        hessian, own = np.diag(np.tile(self._ridge, n_classes)), np.zeros((size, n_terms))
+        hessian, own = np.diag(self._ridge.ravel()), np.zeros((size, n_terms))
         for part in blocks(len(self.chosen), size, 1024):
             scaled = (fitted[:, None, part] * rooted[:, part]).reshape(size, -1)
             hessian -= scaled @ scaled.T
@@ -80,9 +84,21 @@ class Softmax:
         by_class[:, 0, :, 0] += 1.0
         return _Dense(np.linalg.inv(hessian))
 
-    def total_score(self, change: Floats) -> Floats:
-        """Classes by terms: the weighted sum of a classes-by-units array times the terms."""
-        return change @ self._weighted.T
+    def _approximate_curvature(self, coefficients: Floats) -> Solver:
+        """As `curvature`, were the classes' probabilities unrelated to the whitened terms.
+
+        The Hessian then has one classes-by-classes block for each term, and all slopes share one.
+        """
+        fitted = self.probabilities(coefficients)
+        variance, ridge = (fitted * (1 - fitted)) @ self._weighted[0], self._ridge[:, :2].T
+        if len(fitted) > _MAX_COUPLED:
+            return lambda gradient: gradient / (variance[:, None] + self._ridge)
+        fitted *= np.sqrt(self._weighted[0])
+        block = -(fitted @ fitted.T)
+        np.fill_diagonal(block, variance)
+        intercepts = np.linalg.inv(block + np.diag(ridge[0]) + 1.0)
+        slopes = np.linalg.inv(block + np.diag(ridge[-1]))
+        return lambda gradient: np.hstack([intercepts @ gradient[:, :1], slopes @ gradient[:, 1:]])
 
     @cached_property
     def _weighted(self) -> Floats:
@@ -98,7 +114,9 @@ class Softmax:
 
     @cached_property
     def _ridge(self) -> Floats:
-        return np.concatenate([[_INTERCEPT_RIDGE], np.full(len(self.terms) - 1, RIDGE)])
+        ridge = np.full((len(self.base), len(self.terms)), np.reshape(self.ridge, (-1, 1)))
+        ridge[:, 0] = _INTERCEPT_RIDGE
+        return ridge
 
     def _objective(self, coefficients: Floats) -> tuple[float, Floats]:
         penalty = self._ridge * coefficients
@@ -124,7 +142,63 @@ class Softmax:
         within = np.arange(taken.sum()) - np.repeat(taken.cumsum() - taken, taken)
         units = np.repeat(self._starts, taken) + (within * stride).astype(np.intp)
         weights = stride * self._weighted[0, units]
-        return Softmax(self.base[:, units], self.terms[:, units], self.chosen[units], weights)
+        by_unit = self.base[:, units], self.terms[:, units], self.chosen[units]
+        return Softmax(*by_unit, weights, self.ridge)
+
+
+@dataclass(frozen=True, eq=False)
+class SoftmaxFit:
+    """A softmax fitted to some ``units``; ``base`` and ``terms`` cover the others too."""
+
+    model: Softmax
+    coefficients: Floats
+    converged: bool
+    base: Floats
+    terms: Floats
+    units: slice | Ints
+
+    @cached_property
+    def table(self) -> Floats:
+        """Classes by all units. The default estimator does without it."""
+        return probabilities(self.base, self.terms, self.coefficients)
+
+    def influence(self, by_log: Floats) -> tuple[Floats, Floats]:
+        """Follow a statistic's derivative in the logarithm of `table` back through the fit.
+
+        Returns
+        -------
+        by_unit, by_base
+            Each unit's influence through the coefficients; and the derivative in the logarithm of
+            ``base``, allowing for the coefficients' response to it.
+        """
+        model, fitted = self.model, self.table[:, self.units]
+        by_base = by_log - self.table * by_log.sum(axis=0)
+        index = self._solve(by_base @ self.terms.T) @ model.terms
+        index -= np.einsum("ku,ku->u", fitted, index)
+        if model.weights is not None:
+            index *= model.weights
+        by_unit = np.zeros(by_log.shape[1])
+        by_unit[self.units] = index[model.chosen, np.arange(len(model.chosen))]
+        by_base[:, self.units] -= np.multiply(index, fitted, out=index)
+        return by_unit - by_unit.mean(), by_base
+
+    @cached_property
+    def _solve(self) -> Solver:
+        return self.model.curvature(self.coefficients)
+
+
+def fit_softmax(
+    base: Floats,
+    terms: Floats,
+    units: slice | Ints,
+    chosen: Ints,
+    weights: Floats | None,
+    ridge: Floats | float,
+) -> SoftmaxFit:
+    """Fit to the given units, whose classes ``chosen`` are ascending."""
+    weights = None if weights is None else weights[units]
+    model = Softmax(base[:, units], terms[:, units], chosen, weights, ridge)
+    return SoftmaxFit(model, *model.fit(), base, terms, units)
 
 
 def probabilities(base: Floats, terms: Floats, coefficients: Floats) -> Floats:
@@ -155,7 +229,7 @@ class _Dense:
 class _Iterative:
     model: Softmax
     fitted: Floats
-    accuracy: float
+    approximation: Solver
 
     def __call__(self, gradient: Floats) -> Floats:
         from scipy.sparse.linalg import LinearOperator, cg
@@ -164,7 +238,7 @@ class _Iterative:
         solution, _ = cg(
             LinearOperator(shape, self._multiply, dtype=float),
             gradient.ravel(),
-            rtol=self.accuracy,
+            rtol=1e-6,
             maxiter=200,
             M=LinearOperator(shape, self._precondition, dtype=float),
         )
@@ -182,25 +256,4 @@ class _Iterative:
         return product.ravel()
 
     def _precondition(self, vector: Floats) -> Floats:
-        diagonal, intercepts = self._approximation
-        gradient = vector.reshape(diagonal.shape)
-        step = gradient / diagonal
-        if intercepts is not None:
-            step[:, 0] = intercepts @ gradient[:, 0]
-        return step.ravel()
-
-    @cached_property
-    def _approximation(self) -> tuple[Floats, Floats | None]:
-        """The Hessian's diagonal and, if it is small enough, the inverse of the intercepts' block.
-
-        That block is the ill-conditioned one: cells that few compositions share barely tie their
-        intercepts to the rest.
-        """
-        model, fitted = self.model, self.fitted
-        diagonal = (fitted * (1 - fitted)) @ (model._weighted * model.terms).T + model._ridge
-        if len(fitted) > _MAX_DENSE:
-            return diagonal, None
-        rooted = fitted * np.sqrt(model._weighted[0])
-        block = -(rooted @ rooted.T)
-        np.fill_diagonal(block, diagonal[:, 0])
-        return diagonal, np.linalg.inv(block + 1.0)
+        return self.approximation(vector.reshape(len(self.fitted), -1)).ravel()
