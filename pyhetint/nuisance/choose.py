@@ -10,10 +10,11 @@ from pyhetint.nuisance.outcome.matching import MatchingModel
 from pyhetint.nuisance.outcome.regression import RegressionModel
 from pyhetint.nuisance.outcome.regressor import RegressorModel
 from pyhetint.nuisance.propensity.classifier import ClassifierModel
-from pyhetint.nuisance.propensity.independent import LogitModel
+from pyhetint.nuisance.propensity.given import GivenModel
 from pyhetint.nuisance.propensity.kernel import KernelModel
 from pyhetint.nuisance.propensity.mixed import MixedModel
 from pyhetint.nuisance.propensity.multinomial import MultinomialModel
+from pyhetint.nuisance.propensity.offsets import LogitModel
 from pyhetint.nuisance.protocols import OutcomeModel, PropensityModel
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.source import Source
@@ -45,6 +46,8 @@ def choose_propensity(given: Any, source: Source, sample: Sample) -> PropensityM
             "or KnownPropensity(column)."
         )
     check_choice("propensity", given, _PROPENSITIES)
+    if sample.exposure_map.given and given in ("multinomial", "factored", "logit"):
+        return GivenModel()
     return _PROPENSITIES[given]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,10 @@ import numpy as np
 from pyhetint._parallel import run_tasks
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.nuisance.crossfit import Job, Learner, collected_warnings, features_of, task_folds
-from pyhetint.nuisance.propensity.independent import Independent
-from pyhetint.nuisance.propensity.tabulated import TableFit, offset_table
-from pyhetint.nuisance.propensity.unit_logits import fit_unit_logits
+from pyhetint.nuisance.propensity.independent import TINY
+from pyhetint.nuisance.propensity.offsets import fit_offsets
+from pyhetint.nuisance.propensity.tabulated import Offset, TableFit, offset_table
 from pyhetint.nuisance.protocols import PropensityFit, Task
-from pyhetint.sample.strata import Stratum
 
 # The fewest training units for a class, enough for an estimator's own five folds.
 _MIN_CLASS = 5
@@ -32,9 +32,8 @@ class ClassifierModel:
 
     def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
         folds, jobs = task_folds(task), []
-        logits = fit_unit_logits(task)
-        offset = Independent(task.sample, logits.probability)
-        bases = [offset_table(offset, stratum) for stratum in task.strata]
+        offsets, troubles = fit_offsets(task)
+        bases = [offset_table(offset) for offset in offsets]
         for number, stratum in enumerate(task.strata):
             terms, order = features_of(stratum, task)
             fold, data = folds[stratum.rows[order]], (terms, stratum.cell, stratum.weights)
@@ -52,8 +51,21 @@ class ClassifierModel:
             learned[job.key[1]][np.ix_(classes, job.test)] = predicted.T
         notes = self._learner.notes(task, [each for *_, warned in results for each in warned])
         notes += _fallback_notes(task, bases, learned)
-        fits = [_blend(*parts) for parts in zip(task.strata, bases, learned, strict=True)]
-        return list(fits), [*logits.notes, *notes]
+        if task.matrix.absorbed:
+            notes.append(_add_fixed_effects(task, bases, learned))
+        fits = [_blend(*parts) for parts in zip(offsets, bases, learned, strict=True)]
+        return list(fits), [*troubles, *notes]
+
+
+def _add_fixed_effects(task: Task, bases: list[Floats], learned: list[Floats]) -> Note:
+    """Scale the learned probabilities as the fixed effects scale those of the offset."""
+    without, _ = fit_offsets(replace(task, matrix=replace(task.matrix, absorbed=())))
+    for table, base, offset in zip(learned, bases, without, strict=True):
+        table *= base / np.maximum(offset_table(offset), TINY)
+    return Note(
+        "The classifier does not see the fixed effects: they scale its probabilities as they do "
+        "those of the unit-level logit."
+    )
 
 
 def _classify(job: Job) -> tuple[Ints, Floats, list[tuple[str, bool]]]:
@@ -70,15 +82,15 @@ def _classify(job: Job) -> tuple[Ints, Floats, list[tuple[str, bool]]]:
     return classes, predicted, warned
 
 
-def _blend(stratum: Stratum, base: Floats, learned: Floats) -> PropensityFit:
+def _blend(offset: Offset, base: Floats, learned: Floats) -> PropensityFit:
     """Cells without a positive prediction keep ``base``; the others share what is left."""
     usable = (base > 0) & (learned > 0)
     kept = np.where(usable, 0.0, base)
     left = np.maximum(1 - kept.sum(axis=0), (base * usable).sum(axis=0))
     shares = np.where(usable, learned, 0.0)
     table = kept + shares / np.where(usable.any(axis=0), shares.sum(axis=0), 1.0) * left
-    treated = np.array([cell.z for cell in stratum.cells]) @ table / table.sum(axis=0)
-    return TableFit(stratum, table, treated)
+    treated = np.array([cell.z for cell in offset.stratum.cells]) @ table / table.sum(axis=0)
+    return TableFit(offset, table, treated)
 
 
 def _fallback_notes(task: Task, bases: list[Floats], learned: list[Floats]) -> list[Note]:
@@ -93,12 +105,12 @@ def _fallback_notes(task: Task, bases: list[Floats], learned: list[Floats]) -> l
     if rare:
         texts.append(
             f"{rare:,} cells have fewer than {_MIN_CLASS} training units in some fold, and there "
-            f"take the independent logit's probability; this sets {rare_units:,} units' weights."
+            f"take the unit-level logit's probability; this sets {rare_units:,} units' weights."
         )
     if zeros:
         texts.append(
             f"The classifier gave a possible cell probability 0 in {zeros:,} cases, which take the "
-            f"independent logit's instead; this sets {own_zeros:,} units' weights."
+            f"unit-level logit's instead; this sets {own_zeros:,} units' weights."
         )
     if not all(len(stratum.terms(task.matrix)) for stratum in task.strata):
         texts.append("Where no term varies, cell frequencies stand in for the classifier.")

@@ -44,7 +44,7 @@ class _LevelModel:
 
 
 @dataclass(frozen=True, eq=False)
-class _Given(Offset):
+class _Given:
     """One stratum's two models.
 
     Attributes
@@ -84,7 +84,9 @@ class _Given(Offset):
         by_unit = np.zeros(len(stratum))
         for place, logit in self.logits.items():
             by_unit += logit.influence(by_index[place])
-        by_draw = self.level_model.influence(np.array([np.bincount(self.draw, b) for b in by_level]))
+        by_draw = self.level_model.influence(
+            np.array([np.bincount(self.draw, b) for b in by_level])
+        )
         by_unit += (by_draw / np.bincount(self.draw))[self.draw]
         return np.bincount(stratum.cluster, by_unit, stratum.sample.n_clusters)
 

@@ -1,26 +1,33 @@
-"""Cell probabilities when every row is treated independently, and the model that stops there."""
+"""Cell probabilities when every row is treated independently."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from pyhetint._types import Floats, Ints, Note
+from pyhetint._types import Floats, Ints
 from pyhetint.errors import DataError
-from pyhetint.nuisance.propensity.counts import count_distributions
-from pyhetint.nuisance.propensity.unit_logits import UnitLogits, fit_unit_logits, size_notes
-from pyhetint.nuisance.protocols import PropensityFit, Task
+from pyhetint.nuisance.propensity.counts import Axis, axes_of
+from pyhetint.numerics.binomial_tails import ManyTrials
 from pyhetint.numerics.grouping import blocks
 from pyhetint.sample.arrays import Sample
-from pyhetint.sample.strata import Cell, Stratum
+from pyhetint.sample.strata import Cell
 
 _MAX_TABLE = 400_000_000
 # Stands in for a probability that underflows, so that its logarithm and reciprocal are finite.
 TINY = 1e-100
-_STEP = 1e-6
+STEP = 1e-6
+# An axis with no more levels than this has them all worked out at once.
+_FEW_LEVELS = 16
+
+# Among cells, `OWN` stands for the cell that each row is in, and a cell without an exposure for
+# all the cells of its own treatment.
+OWN = None
+Cells = Sequence[Cell | None]
+TREATED = Cell(1, ())
 
 
 def check_table(n_cells: int, n_rows: int) -> None:
@@ -32,129 +39,169 @@ def check_table(n_cells: int, n_rows: int) -> None:
         )
 
 
+def levels_in(cells: Cells, n_axes: int) -> list[list[int]]:
+    """Per axis, the levels that the cells have."""
+    exposures = [cell.exposure for cell in cells if cell is not OWN and cell.exposure]
+    return [sorted({exposure[axis] for exposure in exposures}) for axis in range(n_axes)]
+
+
+class _Levels:
+    """Every row's probabilities of the exposure levels on one axis."""
+
+    def __init__(self, axis: Axis, probability: Floats, exact: float) -> None:
+        self.axis, self._probability, self._exact = axis, probability, exact
+        self._lines: dict[int, Floats] = {}
+
+    def lines(self, levels: Iterable[int]) -> dict[int, Floats]:
+        """At least the given levels, each over the sample's rows."""
+        if missing := sorted(set(levels) - set(self._lines)):
+            count = len(self.axis.sample.exposure_map.levels[self.axis.number])
+            missing = list(range(count)) if count <= _FEW_LEVELS else missing
+            self._lines |= zip(missing, self._tabulate(np.array(missing)), strict=True)
+        return self._lines
+
+    @cached_property
+    def observed(self) -> Floats:
+        """The probability of the level that a row is at."""
+        exposure = self.axis.sample.exposure[self.axis.number]
+        return self.between(*self.axis.bounds(exposure, self.axis.sizes))
+
+    def between(self, lowest: Ints, past: Ints) -> Floats:
+        """Each row's probability of a count from its ``lowest`` up to, and without, ``past``."""
+        found, single = np.empty(len(lowest)), (past - lowest == 1).all()
+        for rows, mass, columns in self.axis.distributions(self._probability, self._exact):
+            column = np.arange(mass.shape[1])[columns]
+            if single:
+                found[rows] = mass[lowest[rows], column]
+            else:
+                starts, first = np.unique(lowest[rows], return_index=True)
+                sums = _sums(mass, starts, past[rows[first]])
+                found[rows] = sums[np.searchsorted(starts, lowest[rows]), column]
+        for rows, counts in self._approximations():
+            found[rows] = counts.between(lowest[rows], past[rows])
+        return found
+
+    def _tabulate(self, levels: Ints) -> Floats:
+        check_table(len(levels), len(self._probability))
+        table = np.zeros((len(levels), len(self._probability)))
+        for rows, mass, columns in self.axis.distributions(self._probability, self._exact):
+            lowest, past = self.axis.bounds(levels, np.array(len(mass) - 1))
+            (possible,) = np.nonzero(lowest < past)
+            sums = _sums(mass, lowest[possible], past[possible])
+            for place, line in zip(possible.tolist(), sums, strict=True):
+                table[place][rows] = line[columns]
+        for rows, counts in self._approximations():
+            sizes = self.axis.sizes[rows]
+            for line, level in zip(table, levels.tolist(), strict=True):
+                line[rows] = counts.between(*self.axis.bounds(level, sizes))
+        return table
+
+    def _approximations(self) -> Iterable[tuple[Ints, ManyTrials]]:
+        """The rows with too many neighbours for their exact distribution, in blocks."""
+        if len(many := np.flatnonzero(self.axis.sizes > self._exact)):
+            mean = self.axis.total(self._probability)
+            variance = self.axis.total(self._probability * (1 - self._probability))
+            for rows in (many[part] for part in blocks(len(many), 8)):
+                yield rows, ManyTrials(self.axis.sizes[rows], mean[rows], variance[rows])
+
+
+def _sums(mass: Floats, lowest: Ints, past: Ints) -> Floats:
+    """Ranges of counts by columns."""
+    if (past - lowest == 1).all():
+        return mass if len(lowest) == len(mass) else mass[lowest]
+    counts = np.arange(len(mass))
+    return ((counts >= lowest[:, None]) & (counts < past[:, None])) @ mass
+
+
 @dataclass(frozen=True, eq=False)
 class Independent:
-    """Independent treatments, given each sample row's ``probability``."""
+    """Independent treatments, given each sample row's ``probability``.
+
+    The count of a row with more than ``exact`` neighbours on an axis is approximated.
+    """
 
     sample: Sample
     probability: Floats
-
-    def _levels(self, subset: int) -> Iterator[tuple[Ints, Ints, Floats]]:
-        """Batches of rows, the levels open to them, and levels-by-rows probabilities."""
-        for rows, mass, columns in count_distributions(self.sample, self.probability, subset):
-            level = self.sample.exposure_map.level(subset, np.arange(len(mass)), len(mass) - 1)
-            first = np.flatnonzero(np.diff(level, prepend=-1))
-            if len(first) < len(mass):
-                mass = (level == level[first, None]) @ mass
-            yield rows, level[first], mass[:, columns]
-
-    @cached_property
-    def _tables(self) -> list[Floats]:
-        tables = []
-        for subset, edges in enumerate(self.sample.exposure_map.levels):
-            check_table(len(edges), self.sample.n_rows)
-            table = np.zeros((len(edges), self.sample.n_rows))
-            for rows, levels, mass in self._levels(subset):
-                for level, line in zip(levels, mass, strict=True):
-                    table[level][rows] = line
-            tables.append(table)
-        return tables
+    exact: float = np.inf
 
     @cached_property
     def observed(self) -> Floats:
         """Each sample row's probability of the cell that it is in."""
         product = np.where(self.sample.treatment, self.probability, 1 - self.probability)
-        for subset, exposure in enumerate(self.sample.exposure):
-            for rows, levels, mass in self._levels(subset):
-                product[rows] *= mass[np.searchsorted(levels, exposure[rows]), np.arange(len(rows))]
+        for levels in self._levels:
+            product *= levels.observed
         return product
 
-    def cells(self, rows: Ints, cells: list[Cell], own: bool = True) -> Floats:
-        """Cells by rows. Without ``own``, only the exposure's probability is given."""
+    @cached_property
+    def within_cell(self) -> Floats:
+        """Each sample row's probability of its counts, given the cell that it is in."""
+        product = np.ones(self.sample.n_rows)
+        for levels, count in zip(self._levels, self.sample.counts, strict=True):
+            product *= levels.between(count, count + 1) / np.maximum(levels.observed, TINY)
+        return np.clip(product, TINY, 1.0)
+
+    def cells(self, rows: Ints, cells: Cells) -> Floats:
+        """Cells by rows."""
         check_table(len(cells), len(rows))
-        needed = {pair for cell in cells for pair in enumerate(cell.exposure)}
+        needed = levels_in(cells, len(self._levels))
+        lines = [levels.lines(some) for levels, some in zip(self._levels, needed, strict=True)]
         table = np.empty((len(cells), len(rows)))
-        for part in blocks(len(rows), len(needed), 8192):
+        for part in blocks(len(rows), sum(map(len, needed)), 8192):
             some = rows[part]
             treated = self.probability.take(some)
-            arms = (1 - treated, treated) if own else (1.0, 1.0)
-            factors = {(s, k): self._tables[s][k].take(some, mode="clip") for s, k in needed}
+            arms = 1 - treated, treated
+            factors = [
+                {level: known[level].take(some, mode="clip") for level in levels}
+                for known, levels in zip(lines, needed, strict=True)
+            ]
             for line, cell in zip(table[:, part], cells, strict=True):
-                line[:] = arms[cell.z]
-                for pair in enumerate(cell.exposure):
-                    line *= factors[pair]
+                line[:] = self.observed[some] if cell is OWN else arms[cell.z]
+                for axis, level in enumerate(() if cell is OWN else cell.exposure):
+                    line *= factors[axis][level]
         return table
 
-
-def nudged(sample: Sample, logits: UnitLogits) -> Iterator[tuple[Independent, float]]:
-    """The model with each logit coefficient moved in turn, and the step: for derivatives."""
-    for logit in logits.logits:
-        for shift in _STEP * np.eye(len(logit.coefficients)):
-            probability = logits.probability.copy()
-            probability[logit.rows] = logit.probability(shift)
-            yield Independent(sample, probability), _STEP
-
-
-def logit_influence(sample: Sample, logits: UnitLogits, gradient: Floats) -> Floats:
-    """Each cluster's influence on a statistic with this gradient, ordered as in `nudged`."""
-    total, start = np.zeros(sample.n_clusters), 0
-    for logit in logits.logits:
-        end = start + len(logit.coefficients)
-        by_row = logit.influence(gradient[start:end])
-        total += np.bincount(sample.cluster[logit.rows], by_row, sample.n_clusters)
-        start = end
-    return total
-
-
-@dataclass(frozen=True, eq=False)
-class _LogitShared:
-    """What the strata of one logit model have in common."""
-
-    model: Independent
-    logits: UnitLogits
+    def pull_back(self, rows: Ints, cells: Cells, by_log: Floats) -> Floats:
+        """Turn derivatives in the logarithm of `cells` into ones in every row's log odds."""
+        sample, by_index = self.sample, np.zeros(self.sample.n_rows)
+        own = self.probability[rows]
+        gathered: list[dict[int | None, Floats]] = [{} for _ in self._levels]
+        for line, cell in zip(by_log, cells, strict=True):
+            by_index[rows] += line * ((sample.treatment[rows] if cell is OWN else cell.z) - own)
+            exposure = [OWN] * len(gathered) if cell is OWN else cell.exposure
+            for by_level, level in zip(gathered, exposure, strict=False):
+                by_level[level] = by_level.get(level, 0.0) + line
+        for axis, by_level in enumerate(gathered):
+            base, *moved = (
+                model._logs(axis, rows, list(by_level)) for model in (self, *self._moved)
+            )
+            along = np.zeros((2, sample.n_rows))
+            for total, logs in zip(along, moved, strict=True):
+                for line, after, before in zip(by_level.values(), logs, base, strict=True):
+                    total[rows] += line * (after - before) / STEP
+            by_index += self._levels[axis].axis.to_neighbours(self.probability, *along)
+        return by_index
 
     @cached_property
-    def slopes(self) -> Floats:
-        """Per coefficient and sample row, the derivatives of log observed and of log treated."""
-
-        def logs(model: Independent) -> Floats:
-            return np.log(np.maximum([model.observed, model.probability], TINY))
-
-        base, sample = logs(self.model), self.model.sample
-        moved = [(logs(model) - base) / step for model, step in nudged(sample, self.logits)]
-        return np.reshape(moved, (-1, *base.shape))
-
-
-@dataclass(frozen=True, eq=False)
-class _LogitFit(PropensityFit):
-    stratum: Stratum
-    shared: _LogitShared
+    def _levels(self) -> list[_Levels]:
+        return [_Levels(axis, self.probability, self.exact) for axis in axes_of(self.sample)]
 
     @cached_property
-    def observed(self) -> Floats:
-        return np.maximum(self.shared.model.observed[self.stratum.rows], TINY)
+    def _moved(self) -> list[Independent]:
+        """The model with all log odds raised alike, and with each raised by its probability."""
+        p = self.probability
+        return [replace(self, probability=p + STEP * p * (1 - p) * by) for by in (1.0, p)]
 
-    def probability(self, cell: Cell) -> Floats:
-        return self.shared.model.cells(self.stratum.rows, [cell])[0]
-
-    def treated(self) -> Floats:
-        return self.shared.model.probability[self.stratum.rows]
-
-    def influence(self, by_observed: Floats, by_treated: Floats | None) -> Floats:
-        sample, rows = self.stratum.sample, self.stratum.rows
-        by_row = np.zeros((2, sample.n_rows))
-        by_row[0, rows] = by_observed
-        by_row[1, rows] = 0.0 if by_treated is None else by_treated
-        return logit_influence(sample, self.shared.logits, np.tensordot(self.shared.slopes, by_row))
+    def _logs(self, axis: int, rows: Ints, wanted: list[int | None]) -> list[Floats]:
+        levels = self._levels[axis]
+        lines = levels.lines(level for level in wanted if level is not OWN)
+        found = (levels.observed if level is OWN else lines[level] for level in wanted)
+        return [np.log(np.maximum(line[rows], TINY)) for line in found]
 
 
-class LogitModel:
-    """``propensity="logit"``: treatments independent given the covariates."""
+def __getattr__(name: str) -> type:
+    """`storage` still looks for this model here."""
+    if name != "LogitModel":
+        raise AttributeError(name)
+    from pyhetint.nuisance.propensity.offsets import LogitModel
 
-    description = "logit, independent treatments"
-
-    def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
-        logits = fit_unit_logits(task)
-        shared = _LogitShared(Independent(task.sample, logits.probability), logits)
-        notes = [*logits.notes, *size_notes(task.sample, logits)]
-        return [_LogitFit(stratum, shared) for stratum in task.strata], notes
+    return LogitModel

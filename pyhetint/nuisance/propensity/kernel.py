@@ -1,4 +1,4 @@
-"""``propensity="kernel"``: the independent logit, corrected by kernel regression."""
+"""``propensity="kernel"``: the default's offset, corrected by kernel regression."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError
-from pyhetint.nuisance.propensity.independent import Independent
-from pyhetint.nuisance.propensity.tabulated import TableFit, offset_table
-from pyhetint.nuisance.propensity.unit_logits import fit_unit_logits
+from pyhetint.nuisance.propensity.independent import TREATED
+from pyhetint.nuisance.propensity.offsets import fit_offsets
+from pyhetint.nuisance.propensity.tabulated import Offset, TableFit, correction_terms, offset_table
 from pyhetint.nuisance.protocols import PropensityFit, Task
 from pyhetint.numerics.grouping import count_distinct
 from pyhetint.numerics.standardize import whiten
@@ -26,17 +26,17 @@ _MAX_PAIRS = 5e9
 class KernelModel:
     """Each cell's offset times the ratio of its observed to its expected count nearby."""
 
-    description = "kernel regression around the independent logit"
+    description = "kernel regression around the unit-level logit"
 
     def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
-        shapes = [(len(s), len(s.terms(task.matrix)), len(s.cells)) for s in task.strata]
+        terms = {s: correction_terms(s, task.matrix, bends=0) for s in task.strata}
+        shapes = [(len(s), len(terms[s]), len(s.cells)) for s in task.strata]
         check_size(shapes, 'Use propensity="multinomial" with sieve(), or a classifier.')
-        logits = fit_unit_logits(task)
-        offset = Independent(task.sample, logits.probability)
+        offsets, notes = fit_offsets(task)
         fits: list[PropensityFit] = []
         widths = []
-        for stratum in task.strata:
-            points, width = kernel_points(stratum, stratum.terms(task.matrix))
+        for stratum, offset in zip(task.strata, offsets, strict=True):
+            points, width = kernel_points(stratum, terms[stratum])
             fits.append(_fit_stratum(stratum, points, offset))
             if len(points):
                 widths.append(width)
@@ -49,13 +49,13 @@ class KernelModel:
                 f"The propensity's Gaussian kernel has bandwidth {span} on whitened terms, by "
                 "Scott's rule: clusters ** (-1 / (terms + 4))."
             )
-        return fits, [*logits.notes, Note(text)]
+        return fits, [*notes, Note(text)]
 
 
-def _fit_stratum(stratum: Stratum, points: Floats, offset: Independent) -> TableFit:
-    seen = offset_table(offset, stratum)
+def _fit_stratum(stratum: Stratum, points: Floats, offset: Offset) -> TableFit:
+    seen = offset_table(offset)
     arms = np.array([cell.z for cell in stratum.cells])
-    treated = offset.probability[stratum.rows]
+    treated = offset.cells([TREATED])[0]
     # The cells that nobody is in make up one more class per arm.
     unseen = [own - seen[arms == z].sum(axis=0) for z, own in enumerate((1 - treated, treated))]
     expected = np.vstack([seen, np.maximum(unseen, 0.0)])
@@ -64,7 +64,7 @@ def _fit_stratum(stratum: Stratum, points: Floats, offset: Independent) -> Table
     origin = stratum.sample.origin[stratum.rows]
     table = expected * shrunk_ratio(*kernel_sums(points, origin, np.arange(len(origin)), counts))
     table /= table.sum(axis=0)
-    return TableFit(stratum, table[: len(seen)], np.append(arms, [0, 1]) @ table)
+    return TableFit(offset, table[: len(seen)], np.append(arms, [0, 1]) @ table)
 
 
 def kernel_points(stratum: Stratum, terms: Floats) -> tuple[Floats, float]:

@@ -14,14 +14,14 @@ from pyhetint.numerics.standardize import inverse_root
 def propensity_loss(task: Task) -> float:
     """The log loss of the treatment logits, each refitted by one Newton step without a cluster."""
     total = 0.0
-    for logit in fit_unit_logits(task).logits:
-        fitted = logit.probability()
+    for rows, logit in fit_unit_logits(task).logits:
+        model, fitted = logit.likelihood, logit.fitted
         variance = fitted * (1 - fitted)
-        root = np.sqrt(variance if logit.weights is None else variance * logit.weights)
-        scaled = logit.terms * root
+        root = np.sqrt(weigh(variance, model.weights))
+        scaled = model.terms * root
         kept, inverse = inverse_root(scaled @ scaled.T)
-        working = root * (logit.response - fitted) / variance
-        left_out, _ = correct(inverse @ scaled[kept], working, task.sample.origin[logit.rows], 1.0)
-        index = logit.coefficients @ logit.terms - (left_out - working) / root
-        total -= float(weigh(np.log(expit(index * (2 * logit.response - 1))), logit.weights).sum())
-    return total
+        working = root * (model.response - fitted) / variance
+        left_out, _ = correct(inverse @ scaled[kept], working, task.sample.origin[rows], 1.0)
+        index = model.index(logit.point) - (left_out - working) / root
+        total -= weigh(np.log(expit(index * (2 * model.response - 1))), model.weights).sum()
+    return float(total)

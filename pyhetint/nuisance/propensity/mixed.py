@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError, PyhetintError
-from pyhetint.nuisance.propensity.independent import TINY
+from pyhetint.nuisance.propensity.dispersion import shared_deviation, steepening
+from pyhetint.nuisance.propensity.independent import STEP, TINY, Cells
 from pyhetint.nuisance.propensity.mixed_likelihood import MixedLikelihood
 from pyhetint.nuisance.propensity.quadrature import RandomIntercept
+from pyhetint.nuisance.propensity.tabulated import OffsetFit
 from pyhetint.nuisance.propensity.unit_logits import UnitLogits, fit_unit_logits, size_notes
 from pyhetint.nuisance.protocols import PropensityFit, Task
 from pyhetint.numerics.grouping import groups_of
-from pyhetint.numerics.logit import Logit
 from pyhetint.numerics.standardize import standardize
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.strata import Cell, Stratum
 
-_STEP = 1e-6
-_START = 0.7
+_LEAST_START = 0.7
 _MAX_TERMS_BY_ROWS = 200_000_000
 _MAX_LISTED = 6
 
@@ -31,7 +31,6 @@ class _Estimate:
     """What the strata have in common. A row's log odds are ``offset + point[:-1] @ terms``."""
 
     sample: Sample
-    cells: list[Cell]
     terms: Floats
     offset: Floats
     likelihood: MixedLikelihood
@@ -42,59 +41,43 @@ class _Estimate:
         return RandomIntercept(self.sample, self.offset + point[:-1] @ self.terms, point[-1])
 
     @cached_property
-    def observed(self) -> Floats:
-        return np.maximum(self.model().observed(), TINY)
-
-    @cached_property
-    def treated(self) -> Floats:
-        return self.model().treated()
-
-    @cached_property
-    def table(self) -> dict[Cell, Floats]:
-        return dict(zip(self.cells, self.model().cells(self.cells), strict=True))
-
-    @cached_property
-    def observed_slopes(self) -> Floats:
-        """Parameters by rows: the derivatives of log ``observed``."""
-        return _log_slopes([model.observed() for model in self._nudged], self.observed)
-
-    @cached_property
-    def treated_slopes(self) -> Floats:
-        """Parameters by rows: the derivatives of log ``treated``."""
-        return _log_slopes([model.treated() for model in self._nudged], self.treated)
-
-    @cached_property
     def influence(self) -> Floats:
         """Parameters by clusters."""
         return self.likelihood.curvature(self.point)(self.likelihood.scores(self.point))
 
-    @property
-    def _nudged(self) -> list[RandomIntercept]:
-        return [self.model(shift) for shift in _STEP * np.eye(len(self.point))]
-
 
 @dataclass(frozen=True, eq=False)
-class _MixedFit(PropensityFit):
+class _Integrated:
+    """One stratum's cells, integrated over the intercept."""
+
     stratum: Stratum
     estimate: _Estimate
+    _slopes: dict[tuple[Cell | None, ...], Floats] = field(default_factory=dict)
+
+    def cells(self, cells: Cells) -> Floats:
+        """An observed cell is worked out with all the others, which share most of the work."""
+        if all(cell in self.stratum.cells for cell in cells):
+            return np.array([self._table[cell] for cell in cells])
+        return self.estimate.model().cells(self.stratum.rows, cells)
 
     @cached_property
-    def observed(self) -> Floats:
-        return self.estimate.observed[self.stratum.rows]
+    def within_cell(self) -> Floats:
+        return self.estimate.model().within_cell(self.stratum.rows)
 
-    def probability(self, cell: Cell) -> Floats:
-        if cell in self.estimate.cells:
-            return self.estimate.table[cell][self.stratum.rows]
-        return self.estimate.model().cells([cell])[0, self.stratum.rows]
+    def influence(self, cells: Cells, by_log: Floats) -> Floats:
+        if (key := tuple(cells)) not in self._slopes:
+            shifts = [0.0, *STEP * np.eye(len(self.estimate.point))]
+            tables = [
+                self.estimate.model(shift).cells(self.stratum.rows, cells) for shift in shifts
+            ]
+            logs = np.log(np.maximum(tables, TINY))
+            self._slopes[key] = (logs[1:] - logs[0]) / STEP
+        return np.tensordot(self._slopes[key], by_log) @ self.estimate.influence
 
-    def treated(self) -> Floats:
-        return self.estimate.treated[self.stratum.rows]
-
-    def influence(self, by_observed: Floats, by_treated: Floats | None) -> Floats:
-        gradient = self.estimate.observed_slopes[:, self.stratum.rows] @ by_observed
-        if by_treated is not None:
-            gradient += self.estimate.treated_slopes[:, self.stratum.rows] @ by_treated
-        return gradient @ self.estimate.influence
+    @cached_property
+    def _table(self) -> dict[Cell | None, Floats]:
+        cells = list(self.stratum.cells)
+        return dict(zip(cells, self.estimate.model().cells(self.stratum.rows, cells), strict=True))
 
 
 class MixedModel:
@@ -104,11 +87,7 @@ class MixedModel:
 
     def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
         sample = task.sample
-        if sample.ties_cross_clusters:
-            raise PyhetintError(
-                'propensity="mixed" needs every tie of network= to lie within a cluster. Drop the '
-                'ties that cross clusters, or use propensity="multinomial" or "logit".'
-            )
+        _check_structure(sample)
         logits = fit_unit_logits(replace(task, sample=replace(sample, weights=None)))
         terms, offset, start = _fixed_part(task, logits)
         random = np.isfinite(offset)
@@ -118,9 +97,15 @@ class MixedModel:
         likelihood = MixedLikelihood(
             sample.cluster[random], terms[:, random], offset[random], treatment, weights
         )
-        point, converged = likelihood.fit(np.append(start, _START))
+        deviation = shared_deviation(sample, logits.probability)
+        start = np.append(start * steepening(deviation), max(deviation, _LEAST_START))
+        point, converged = likelihood.fit(start)
 
-        notes += [*logits.notes, *size_notes(sample, logits)]
+        notes += [*logits.notes, *size_notes(logits)]
+        if task.matrix.absorbed:
+            notes.append(
+                Note("The mixed logit holds the fixed effects at the plain logit's values.")
+            )
         notes.append(_describe(task, logits, point))
         if not converged:
             text = (
@@ -128,9 +113,26 @@ class MixedModel:
                 'propensity="multinomial".'
             )
             notes.append(Note(text, serious=True))
-        cells = sorted({cell for stratum in task.strata for cell in stratum.cells})
-        estimate = _Estimate(sample, cells, terms, offset, likelihood, point)
-        return [_MixedFit(stratum, estimate) for stratum in task.strata], notes
+        estimate = _Estimate(sample, terms, offset, likelihood, point)
+        return [OffsetFit(_Integrated(stratum, estimate)) for stratum in task.strata], notes
+
+
+def _check_structure(sample: Sample) -> None:
+    if sample.exposure_map.given:
+        raise PyhetintError(
+            'propensity="mixed" derives the exposure from the neighbours\' treatments, which '
+            "given= does not count. Use the default propensity, a classifier or a known design."
+        )
+    if not sample.clustered:
+        raise PyhetintError(
+            'propensity="mixed" gives each cluster an intercept, and exposure() names no cluster. '
+            "Use the default propensity, which allows for treatments that move together."
+        )
+    if sample.ties_cross_clusters:
+        raise PyhetintError(
+            'propensity="mixed" needs every tie of network= to lie within a cluster. Drop the '
+            'ties that cross clusters, or use propensity="multinomial" or "logit".'
+        )
 
 
 def _fixed_part(task: Task, logits: UnitLogits) -> tuple[Floats, Floats, Floats]:
@@ -142,7 +144,7 @@ def _fixed_part(task: Task, logits: UnitLogits) -> tuple[Floats, Floats, Floats]
     sample = task.sample
     with np.errstate(divide="ignore"):
         offset = np.log(logits.probability) - np.log1p(-logits.probability)
-    blocks = [(logit.rows, logit.terms, logit.coefficients) for logit in logits.logits]
+    blocks = [(rows, logit.likelihood.terms, logit.coefficients) for rows, logit in logits.logits]
     bare = np.flatnonzero(~task.matrix.complete)
     for _, members in groups_of(sample.subset[bare]):
         rows = bare[members]
@@ -161,30 +163,35 @@ def _fixed_part(task: Task, logits: UnitLogits) -> tuple[Floats, Floats, Floats]
         terms[first : first + len(values), rows] = values
         offset[rows] = 0.0
         first += len(values)
+    for rows, logit in logits.logits if task.matrix.absorbed else ():
+        model = logit.likelihood
+        offset[rows] = model.index(logit.point) - logit.coefficients @ model.terms
     return terms, offset, start
 
 
 def _describe(task: Task, logits: UnitLogits, point: Floats) -> Note:
     """The standard deviation and, if they are few, the coefficients in the data's own units."""
     text = f"The treatment logit's random intercept has standard deviation {point[-1]:.4f}."
-    ends = np.cumsum([len(logit.coefficients) for logit in logits.logits], dtype=np.intp)
+    ends = np.cumsum([len(logit.coefficients) for _, logit in logits.logits], dtype=np.intp)
     if len(ends) and ends[-1] <= _MAX_LISTED:
-        for logit, coefficients in zip(logits.logits, np.split(point, ends), strict=False):
-            named = _in_own_units(task, logit, coefficients)
+        for (rows, logit), coefficients in zip(logits.logits, np.split(point, ends), strict=False):
+            named = _in_own_units(task, rows, logit.likelihood.terms, coefficients)
             listed = ", ".join(f"{name} {value:.6g}" for name, value in named)
-            text += f" Coefficients{_place(task, logit.rows[0])}: {listed}."
+            text += f" Coefficients{_place(task, rows[0])}: {listed}."
     return Note(text)
 
 
-def _in_own_units(task: Task, logit: Logit, coefficients: Floats) -> list[tuple[str, float]]:
+def _in_own_units(
+    task: Task, rows: Ints, terms: Floats, coefficients: Floats
+) -> list[tuple[str, float]]:
     """Undo the whitening. A term that earlier ones explain has no coefficient."""
-    values = task.matrix.values.take(logit.rows, axis=1)
+    values = task.matrix.values.take(rows, axis=1)
     kept: list[int] = []
     for term in range(len(values)):
         if len(kept) < min(len(coefficients) - 1, len(standardize(values[[*kept, term]]))):
             kept.append(term)
     centre = values[kept].mean(axis=1)
-    loadings = logit.terms[1:] @ (values[kept].T - centre) / len(logit.rows)
+    loadings = terms[1:] @ (values[kept].T - centre) / len(rows)
     slopes = np.linalg.solve(loadings, coefficients[1:])
     names = ["Intercept", *(task.matrix.names[term] for term in kept)]
     return list(zip(names, [coefficients[0] - centre @ slopes, *slopes], strict=True))
@@ -222,7 +229,3 @@ def _cluster_weights(sample: Sample) -> tuple[Floats, list[Note]]:
     if not np.allclose(weights, means[cluster], rtol=1e-6, atol=0):
         notes.append(Note("The mixed logit weights each cluster by its units' mean weight."))
     return means / means[counts > 0].mean(), notes
-
-
-def _log_slopes(moved: list[Floats], base: Floats) -> Floats:
-    return np.log(np.maximum(moved, TINY) / np.maximum(base, TINY)) / _STEP

@@ -1,151 +1,166 @@
-"""The default and the factored propensity: independence as an offset, corrected by softmaxes."""
+"""The default and the factored propensity: an offset, corrected by softmaxes."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
-from pyhetint.nuisance.propensity.independent import TINY, Independent, logit_influence, nudged
-from pyhetint.nuisance.propensity.unit_logits import UnitLogits, fit_unit_logits
+from pyhetint.nuisance.propensity.independent import OWN, TINY, Cells
+from pyhetint.nuisance.propensity.offsets import fit_offsets
+from pyhetint.nuisance.propensity.tabulated import Offset, correction_terms
 from pyhetint.nuisance.protocols import PropensityFit, Task
-from pyhetint.numerics.newton import Solver
-from pyhetint.numerics.softmax import Softmax, probabilities
+from pyhetint.numerics.grouping import stable_order
+from pyhetint.numerics.softmax import RIDGE, SoftmaxFit, fit_softmax
 from pyhetint.numerics.standardize import whiten
 from pyhetint.sample.strata import Cell, Stratum
 
-
-class _Choice(NamedTuple):
-    """One factor of the probability: which of ``classes`` the units in ``span`` fell in.
-
-    A class with an empty exposure stands for a whole arm. ``own`` is false where the arm is given.
-    """
-
-    classes: list[Cell]
-    span: slice
-    chosen: Ints
-    own: bool
-
-    def offset(self, model: Independent, stratum: Stratum) -> Floats:
-        base = model.cells(stratum.rows, self.classes, self.own)
-        starts = self.span.start + np.searchsorted(self.chosen, np.arange(len(base) + 1))
-        for line, start, end in zip(base, starts, starts[1:], strict=False):
-            np.maximum(line[start:end], TINY, out=line[start:end])
-        return base
+# Among more cells than this, the small ones of each arm share one correction.
+_CROWDED = 120
+# The cells' slopes take this many terms of the curve in the composition.
+_BENDS = 2
+# The ridge weighs at least as much as this many clusters' units in a cell.
+_RIDGE_CLUSTERS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class _Stage:
-    """A fitted choice. ``base`` and ``terms`` cover all the stratum's units."""
+    """One factor of the probability: which class the units of a span fell in.
 
-    choice: _Choice
-    model: Softmax
-    coefficients: Floats
-    converged: bool
-    base: Floats
-    terms: Floats
+    The classes are ``cells``, then for each own treatment in ``rests`` all its other cells.
 
-    @cached_property
-    def table(self) -> Floats:
-        """Classes by all the stratum's units. The default estimator does without it."""
-        return probabilities(self.base, self.terms, self.coefficients)
+    Attributes
+    ----------
+    within
+        Each unit's probability of its cell given its class, where the stage settles the cell and
+        some class has several.
+    """
 
-    @cached_property
-    def solve(self) -> Solver:
-        return self.model.curvature(self.coefficients)
+    offset: Offset
+    cells: list[Cell]
+    rests: list[int]
+    softmax: SoftmaxFit
+    within: Floats | None
 
-    def through(self, by_log: Floats) -> Floats:
-        """Turn derivatives in the log probabilities into derivatives in the linear indices."""
-        return by_log - self.table * by_log.sum(axis=0)
+    @property
+    def arms(self) -> Ints:
+        """Each class's own treatment."""
+        return np.array([*(cell.z for cell in self.cells), *self.rests])
+
+    def observed(self) -> Floats:
+        """For the stage's own units, in the order of ``softmax.units``."""
+        observed = self.softmax.model.observed(self.softmax.coefficients)
+        return observed if self.within is None else observed * self.within[self.softmax.units]
+
+    def probability(self, cell: Cell) -> Floats | float:
+        if cell in self.cells:
+            return self.softmax.table[self.cells.index(cell)]
+        if cell.z not in self.rests:
+            return 0.0
+        line = len(self.cells) + self.rests.index(cell.z)
+        if self.within is None:
+            return self.softmax.table[line]
+        share = self.offset.cells([cell])[0] / np.maximum(self.softmax.base[line], TINY)
+        return self.softmax.table[line] * np.minimum(share, 1.0)
+
+    def influence(self, by_observed: Floats, by_treated: Floats | None) -> Floats:
+        stratum, softmax = self.offset.stratum, self.softmax
+        units, chosen = np.arange(len(stratum))[softmax.units], softmax.model.chosen
+        by_log = np.zeros_like(softmax.table)
+        by_log[chosen, units] = by_observed[units]
+        if by_treated is not None:
+            treated = self.arms[:, None] * softmax.table
+            by_log += treated * (by_treated / np.maximum(treated.sum(axis=0), TINY))
+        by_unit, by_base = softmax.influence(by_log)
+        lines = _lines(self.cells, self.rests, self.within is not None)
+        if self.within is not None:
+            by_own, pooled = np.zeros(len(stratum)), chosen >= len(self.cells)
+            by_own[units[pooled]] = by_observed[units[pooled]]
+            by_base[chosen, units] -= by_own[units]
+            by_base = np.vstack([self._unpool(by_base), by_own])
+        by_cluster = np.bincount(stratum.cluster, by_unit, stratum.sample.n_clusters)
+        return by_cluster + self.offset.influence(lines, by_base)
+
+    def _unpool(self, by_base: Floats) -> Floats:
+        """Turn derivatives in the rests into ones in the arms and cells that they are left by."""
+        base, arms = self.softmax.base, self.arms
+        for line, z in enumerate(self.rests, start=len(self.cells)):
+            arm, cells = base[arms == z].sum(axis=0), np.flatnonzero(arms[: len(self.cells)] == z)
+            by_rest = by_base[line] / np.maximum(base[line], 1e-6 * arm + TINY)
+            by_base[cells] -= by_rest * base[cells]
+            by_base[line] = by_rest * arm
+        return by_base
 
 
-def _fit_stage(choice: _Choice, offset: Independent, stratum: Stratum, terms: Floats) -> _Stage:
-    base, span = choice.offset(offset, stratum), choice.span
-    weights = None if stratum.weights is None else stratum.weights[span]
-    model = Softmax(base[:, span], terms[:, span], choice.chosen, weights)
-    coefficients, converged = model.fit()
-    return _Stage(choice, model, coefficients, converged, base, terms)
+def _lines(cells: list[Cell], rests: list[int], own: bool) -> Cells:
+    """What a stage asks of its offset."""
+    return [*cells, *(Cell(z, ()) for z in rests), *[OWN] * own]
+
+
+def _fit_stage(
+    offset: Offset, terms: Floats, span: slice, cells: list[Cell], ridge: float, last: bool
+) -> _Stage:
+    """Fit the units of a span, giving ``cells`` classes of their own."""
+    stratum = offset.stratum
+    present = [cell for cell, own in stratum.cells.items() if span.start <= own.start < span.stop]
+    lines = {cell: line for line, cell in enumerate(cells)}
+    rests = sorted({cell.z for cell in present if cell not in lines})
+    classes = [lines[c] if c in lines else len(cells) + rests.index(c.z) for c in present]
+    chosen = np.repeat(classes, [stratum.cells[c].stop - stratum.cells[c].start for c in present])
+    units: slice | Ints = span
+    if classes != sorted(classes):
+        order = stable_order(chosen)
+        units, chosen = span.start + order, chosen[order]
+
+    pooled = last and bool(rests)
+    base, within = offset.cells(_lines(cells, rests, pooled)), None
+    if pooled:
+        base, own, within = base[:-1], np.maximum(base[-1], TINY), np.ones(len(stratum))
+        for line, z in enumerate(rests, start=len(cells)):
+            taken = np.array([cell.z == z for cell in cells]) @ base[: len(cells)]
+            base[line] = np.maximum(base[line] - taken, 1e-9 * base[line])
+            inside = np.arange(len(stratum))[units][chosen == line]
+            base[line, inside] = np.maximum(base[line, inside], own[inside])
+            within[inside] = own[inside] / base[line, inside]
+    for cell, line in zip(present, classes, strict=True):
+        own = base[line, stratum.cells[cell]]
+        np.maximum(own, TINY, out=own)
+    softmax = fit_softmax(base, terms, units, chosen, stratum.weights, ridge)
+    return _Stage(offset, cells, rests, softmax, within)
 
 
 @dataclass(frozen=True, eq=False)
 class _StagedFit(PropensityFit):
-    stratum: Stratum
-    terms: Floats
-    logits: UnitLogits
+    offset: Offset
     stages: list[_Stage]
 
     @cached_property
     def observed(self) -> Floats:
-        product = np.ones(len(self.stratum))
+        product = np.ones(len(self.offset.stratum))
         for stage in self.stages:
-            product[stage.choice.span] *= stage.model.observed(stage.coefficients)
+            product[stage.softmax.units] *= stage.observed()
         return np.maximum(product, TINY, out=product)
 
     def probability(self, cell: Cell) -> Floats:
-        product = np.ones(len(self.stratum))
+        product = np.ones(len(self.offset.stratum))
         for stage in self.stages:
-            for line, option in zip(stage.table, stage.choice.classes, strict=True):
-                if option in (cell, Cell(cell.z, ())):
-                    product *= line
+            if stage is self.stages[0] or cell.z in stage.arms:
+                product *= stage.probability(cell)
         return product
 
-    @property
-    def _treated_classes(self) -> Floats:
-        return np.array([float(cell.z) for cell in self.stages[0].choice.classes])
-
     def treated(self) -> Floats:
-        return self._treated_classes @ self.stages[0].table
+        return self.stages[0].arms @ self.stages[0].softmax.table
 
-    def _score_terms(self, stage: _Stage, change: Floats) -> Floats:
-        """The change in a stage's total score when its probabilities change by ``change``."""
-        return -stage.model.total_score(change[:, stage.choice.span])
-
-    @cached_property
-    def _slopes(self) -> Floats:
-        """Per logit coefficient, the total derivatives of log observed and of log treated."""
-        sample, slopes = self.stratum.sample, []
-        for model, step in nudged(sample, self.logits):
-            slope = np.zeros((2, len(self.stratum)))
-            for stage in self.stages:
-                moved = stage.choice.offset(model, self.stratum) - stage.base
-                index = moved / np.maximum(stage.base, 1e-300) / step
-                change = stage.table * (index - (stage.table * index).sum(axis=0))
-                index += stage.solve(self._score_terms(stage, change)) @ self.terms
-                index -= (stage.table * index).sum(axis=0)
-                span, chosen = stage.choice.span, stage.choice.chosen
-                slope[0, span] += index[chosen, np.arange(span.start, span.stop)]
-                if stage is self.stages[0]:
-                    slope[1] = (self._treated_shares * index).sum(axis=0)
-            slopes.append(slope)
-        return np.reshape(slopes, (-1, 2, len(self.stratum)))
-
-    @property
-    def _treated_shares(self) -> Floats:
-        """The first stage's classes by units: each one's share of the probability of treatment."""
-        table = self._treated_classes[:, None] * self.stages[0].table
-        return table / np.maximum(table.sum(axis=0), TINY)
+    def within_cell(self) -> Floats | None:
+        return self.offset.within_cell
 
     def influence(self, by_observed: Floats, by_treated: Floats | None) -> Floats:
-        stratum, sample = self.stratum, self.stratum.sample
-        by_unit = np.zeros(len(stratum))
-        for stage in self.stages:
-            span, chosen = stage.choice.span, stage.choice.chosen
-            by_log = np.zeros_like(stage.table)
-            by_log[chosen, np.arange(span.start, span.stop)] = by_observed[span]
-            if by_treated is not None and stage is self.stages[0]:
-                by_log += by_treated * self._treated_shares
-            index = stage.solve(stage.through(by_log) @ self.terms.T) @ self.terms[:, span]
-            score = index[chosen, np.arange(len(chosen))] - (stage.table[:, span] * index).sum(0)
-            score = score if stratum.weights is None else score * stratum.weights[span]
-            by_unit[span] += score
-        gradient = self._slopes[:, 0] @ by_observed
-        if by_treated is not None:
-            gradient += self._slopes[:, 1] @ by_treated
-        own = np.bincount(stratum.cluster, by_unit - by_unit.mean(), sample.n_clusters)
-        return own + logit_influence(sample, self.logits, gradient)
+        total = self.stages[0].influence(by_observed, by_treated)
+        for stage in self.stages[1:]:
+            total += stage.influence(by_observed, None)
+        return total
 
 
 @dataclass(frozen=True)
@@ -161,32 +176,44 @@ class MultinomialModel:
         return "multinomial logit over the cells"
 
     def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
-        logits = fit_unit_logits(task)
-        offset = Independent(task.sample, logits.probability)
+        offsets, notes = fit_offsets(task)
         fits: list[PropensityFit] = []
-        notes = list(logits.notes)
-        for stratum in task.strata:
-            terms = whiten(stratum.terms(task.matrix))
-            stages = [_fit_stage(c, offset, stratum, terms) for c in self._choices(stratum)]
-            fits.append(_StagedFit(stratum, terms, logits, stages))
-            if not all(stage.converged for stage in stages):
+        for offset in offsets:
+            stages = self._stages(task, offset)
+            fits.append(_StagedFit(offset, stages))
+            if not all(stage.softmax.converged for stage in stages):
                 text = (
-                    f"The propensity model{stratum.where} did not converge. Group the exposures "
-                    "with bins=, or simplify propensity_terms."
+                    f"The propensity model{offset.stratum.where} did not converge. Group the "
+                    "exposures with bins=, or simplify propensity_terms."
                 )
                 notes.append(Note(text, serious=True))
         return fits, notes
 
-    def _choices(self, stratum: Stratum) -> list[_Choice]:
-        everyone = slice(0, len(stratum))
+    def _stages(self, task: Task, offset: Offset) -> list[_Stage]:
+        stratum = offset.stratum
+        terms = whiten(correction_terms(stratum, task.matrix, _BENDS))
+        everyone, cells, ridge = slice(0, len(stratum)), _own_classes(stratum), _ridge(stratum)
         if not self.factored:
-            return [_Choice(list(stratum.cells), everyone, stratum.cell, own=True)]
-        arms = sorted({cell.z for cell in stratum.cells})
-        treatment = stratum.sample.treatment[stratum.rows].astype(np.intp) - arms[0]
-        choices = [_Choice([Cell(z, ()) for z in arms], everyone, treatment, own=True)]
-        for z in arms:
-            cells, span = [cell for cell in stratum.cells if cell.z == z], stratum.arm(z)
-            choices.append(
-                _Choice(cells, span, stratum.cell[span] - stratum.cell[span.start], False)
-            )
-        return choices
+            return [_fit_stage(offset, terms, everyone, cells, ridge, last=True)]
+        stages = [_fit_stage(offset, terms, everyone, [], ridge, last=False)]
+        for z in stages[0].rests:
+            own = [cell for cell in cells if cell.z == z]
+            stages.append(_fit_stage(offset, terms, stratum.arm(z), own, ridge, last=True))
+        return stages
+
+
+def _own_classes(stratum: Stratum) -> list[Cell]:
+    """The cells with an intercept and slopes of their own.
+
+    In a crowd these are the ones with enough clusters to move a slope against the ridge.
+    """
+    if len(stratum.cells) <= _CROWDED:
+        return list(stratum.cells)
+    return [cell for cell, clusters in stratum.cell_clusters.items() if clusters >= RIDGE]
+
+
+def _ridge(stratum: Stratum) -> float:
+    """The units of a large cluster share an exposure, and must not each count against the ridge."""
+    if stratum.compositions.sum(axis=0).max() * _RIDGE_CLUSTERS < RIDGE:
+        return RIDGE
+    return max(RIDGE, _RIDGE_CLUSTERS * len(stratum) / sum(stratum.cell_clusters.values()))

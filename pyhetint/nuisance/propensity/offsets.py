@@ -25,7 +25,7 @@ _EXACT = 250
 
 
 @dataclass(frozen=True, eq=False)
-class _Counted(Offset):
+class _Counted:
     """A stratum's cells when exposure counts the treated neighbours.
 
     ``scale`` turns the logits' log odds into the model's.

@@ -1,42 +1,98 @@
-"""A propensity fit that is a table, and the independent logit that such tables start from."""
+"""What the estimated models start from, and the fits that are just that or a plain table."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from pyhetint._types import Floats
-from pyhetint.nuisance.propensity.independent import TINY, Independent
+from pyhetint.nuisance.propensity.independent import OWN, TINY, TREATED, Cells
 from pyhetint.nuisance.protocols import PropensityFit
+from pyhetint.sample.arrays import ModelMatrix
 from pyhetint.sample.strata import Cell, Stratum
+
+
+class Offset(Protocol):
+    """Estimated probabilities of any cells, for the units of one stratum."""
+
+    @property
+    def stratum(self) -> Stratum: ...
+
+    def cells(self, cells: Cells) -> Floats:
+        """Cells by units, in a new array."""
+
+    @property
+    def within_cell(self) -> Floats | None:
+        """Each unit's probability of its counts given its cell, where exposure is counted."""
+
+    def influence(self, cells: Cells, by_log: Floats) -> Floats:
+        """Each cluster's influence on a statistic with these derivatives in log `cells`."""
+
+
+@dataclass(frozen=True, eq=False)
+class OffsetFit(PropensityFit):
+    """An offset taken as it is."""
+
+    offset: Offset
+
+    @cached_property
+    def observed(self) -> Floats:
+        return np.maximum(self.offset.cells([OWN])[0], TINY)
+
+    def probability(self, cell: Cell) -> Floats:
+        return self.offset.cells([cell])[0]
+
+    def treated(self) -> Floats:
+        return self.probability(TREATED)
+
+    def within_cell(self) -> Floats | None:
+        return self.offset.within_cell
+
+    def influence(self, by_observed: Floats, by_treated: Floats | None) -> Floats:
+        if by_treated is None:
+            return self.offset.influence([OWN], by_observed[None])
+        return self.offset.influence([OWN, TREATED], np.array([by_observed, by_treated]))
 
 
 @dataclass(frozen=True, eq=False)
 class TableFit(PropensityFit):
     """``table`` is the stratum's observed cells by its units."""
 
-    stratum: Stratum
+    offset: Offset
     table: Floats
     treated_probability: Floats
 
     @cached_property
     def observed(self) -> Floats:
-        return np.maximum(self.table[self.stratum.cell, np.arange(len(self.stratum))], TINY)
+        stratum = self.offset.stratum
+        return np.maximum(self.table[stratum.cell, np.arange(len(stratum))], TINY)
 
     def probability(self, cell: Cell) -> Floats | None:
-        if cell not in self.stratum.cells:
+        stratum = self.offset.stratum
+        if cell not in stratum.cells:
             return None
-        return self.table[self.stratum.cell[self.stratum.cells[cell].start]]
+        return self.table[stratum.cell[stratum.cells[cell].start]]
 
     def treated(self) -> Floats:
         return self.treated_probability
 
+    def within_cell(self) -> Floats | None:
+        return self.offset.within_cell
 
-def offset_table(offset: Independent, stratum: Stratum) -> Floats:
-    """Observed cells by units under independence: zero just where composition rules one out."""
-    table = offset.cells(stratum.rows, list(stratum.cells))
+
+def offset_table(offset: Offset) -> Floats:
+    """Observed cells by units: zero just where composition rules one out."""
+    stratum = offset.stratum
+    table = offset.cells(list(stratum.cells))
     for line, cell in zip(table, stratum.cells, strict=True):
         np.maximum(line, TINY * stratum.possible(cell)[stratum.composition], out=line)
     return table
+
+
+def correction_terms(stratum: Stratum, matrix: ModelMatrix, bends: int) -> Floats:
+    """The stratum's terms with so many of the curve in the composition; the offset has them all."""
+    straight = stratum.kept(matrix) < len(matrix.values) + len(stratum.compositions)
+    return stratum.terms(matrix)[: np.count_nonzero(straight) + bends]

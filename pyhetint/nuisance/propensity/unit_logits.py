@@ -2,34 +2,53 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pyhetint._types import Floats, Note
+from pyhetint._types import Floats, Ints, Note
 from pyhetint.nuisance.protocols import Task
-from pyhetint.numerics.grouping import groups_of, joint_codes
-from pyhetint.numerics.logit import Logit, fit_logit, information, weigh
+from pyhetint.numerics.absorbed_logit import AbsorbedLikelihood, Levels
+from pyhetint.numerics.grouping import compress, count_distinct, groups_of, joint_codes
+from pyhetint.numerics.logit import Logit, LogitLikelihood, weigh
+from pyhetint.numerics.standardize import standardize_with_kept, whiten
 from pyhetint.sample.arrays import Sample
+from pyhetint.sample.curve import curve_terms
 
 _SEPARATED = 1e-7
 # A score test's z past which the composition is taken to predict treatment.
 _PREDICTS = 3.3
+# The penalty on a fixed effect: that of a normal prior with standard deviation 2.
+_LEVEL_RIDGE = 0.25
+# A level within one cluster has no effect if a row and its neighbours are over this share of it.
+_OWN_SHARE = 0.2
+_PINNED = 1e12
 
 
 @dataclass(frozen=True, eq=False)
 class UnitLogits:
-    """The logits of every subset, and the probability that they give each row."""
+    """The logit of every subset with its rows, and the probability that they give each row."""
 
-    logits: tuple[Logit, ...]
+    sample: Sample
+    logits: tuple[tuple[Ints, Logit], ...]
     probability: Floats
     notes: tuple[Note, ...]
 
+    def influence(self, by_index: Floats) -> Floats:
+        """Each cluster's influence on a statistic with this derivative in the rows' log odds."""
+        total = np.zeros(self.sample.n_clusters)
+        for rows, logit in self.logits:
+            by_row = logit.influence(by_index[rows])
+            total += np.bincount(self.sample.cluster[rows], by_row, len(total))
+        return total
 
-def fit_unit_logits(task: Task) -> UnitLogits:
+
+def fit_unit_logits(task: Task, composition: bool = False) -> UnitLogits:
     """One logit per subset or, with separate sizes, per subset and composition.
 
-    A row without covariates, or without a weight, gets its group's treatment rate.
+    A row without covariates, or without a weight, gets its group's treatment rate. With
+    ``composition``, a line and a curve in the numbers of neighbours join the formula's terms.
     """
     sample = task.sample
     group = sample.subset
@@ -41,25 +60,87 @@ def fit_unit_logits(task: Task) -> UnitLogits:
         usable = task.matrix.complete[members]
         if sample.weights is not None:
             usable &= sample.weights[members] > 0
-        rows = members[usable]
+        rows = members if usable.all() else members[usable]
         treatment = sample.treatment[rows].astype(float)
         varies = len(rows) and treatment.min() < treatment.max()
-        if not (varies and usable.all()):
+        if not varies or len(rows) < len(members):
             probability[members] = sample.treatment[members].mean()
         if not varies:
             continue
-        weights = None if sample.weights is None else sample.weights[rows]
-        weights = None if weights is None else weights / weights.mean()
-        logit = fit_logit(rows, task.matrix.values.take(rows, axis=1), treatment, weights)
-        probability[rows] = fitted = logit.probability()
-        logits.append(logit)
+        logit = _fit(task, rows, treatment, composition)
+        probability[rows] = logit.fitted
+        logits.append((rows, logit))
         name = sample.subset_names[sample.subset[rows[0]]]
-        notes += _troubles(logit, fitted, f" for {name}" if name else "")
-    return UnitLogits(tuple(logits), probability, tuple(notes))
+        notes += _troubles(logit, f" for {name}" if name else "")
+    return UnitLogits(sample, tuple(logits), probability, tuple(notes))
 
 
-def _troubles(logit: Logit, fitted: Floats, where: str) -> list[Note]:
-    if certain := np.count_nonzero(np.abs(fitted - 0.5) > 0.5 - _SEPARATED):
+def _fit(task: Task, rows: Ints, treatment: Floats, composition: bool) -> Logit:
+    sample, matrix = task.sample, task.matrix
+    sizes = _size_terms(sample, rows) if composition else np.empty((0, len(rows)))
+    values = np.empty((len(matrix.values) + len(sizes), len(rows)))
+    matrix.values.take(rows, 1, values[: len(matrix.values)], mode="clip")
+    values[len(matrix.values) :] = sizes
+    values, kept = standardize_with_kept(values)
+    terms = whiten(values)
+    del values
+    ridge = np.zeros(len(terms))
+    if added := np.count_nonzero(kept >= len(matrix.values)):
+        # One cluster's worth, so that the sizes of a few large clusters cannot separate them.
+        ridge[-added:] = len(rows) / count_distinct(sample.cluster[rows])
+    weights = None if sample.weights is None else sample.weights[rows] / sample.weights[rows].mean()
+    sets = []
+    if matrix.absorbed:
+        cluster, span = sample.origin[rows], 1 + sample.composition.sum(axis=0)[rows]
+        sets = [shrunk_levels(effect.codes[rows], cluster, span) for effect in matrix.absorbed]
+    return fit_logit(terms, treatment, weights, ridge, sets)
+
+
+def fit_logit(
+    terms: Floats,
+    response: Floats,
+    weights: Floats | None,
+    ridge: Floats,
+    sets: Sequence[Levels],
+) -> Logit:
+    """A logit on whitened terms, with those sets of fixed effects that have a free level."""
+    free = sorted((s for s in sets if s.ridge.min() < _PINNED), key=lambda s: len(s.ridge))
+    if not free:
+        return LogitLikelihood(terms, response, weights, ridge).fit()
+    return AbsorbedLikelihood(terms, response, weights, ridge, tuple(free)).fit()
+
+
+def shrunk_levels(codes: Ints, cluster: Ints, span: Ints | None = None) -> Levels:
+    """A set of fixed effects with its penalties. ``span`` counts a row and its neighbours.
+
+    An effect fitted to little more than the treatments that make up a row's cell would have them
+    predict themselves, so such a level's is held at zero.
+    """
+    codes, count = compress(codes)
+    sizes = np.bincount(codes)
+    small = (sizes if span is None else np.bincount(codes, span)) > _OWN_SHARE * sizes**2
+    if small.any():
+        example = np.empty(count, dtype=cluster.dtype)
+        example[codes] = cluster
+        small &= np.bincount(codes, cluster != example[codes]) == 0
+    return Levels(codes, np.where(small, _PINNED, _LEVEL_RIDGE))
+
+
+def _size_terms(sample: Sample, rows: Ints) -> Floats:
+    """Terms by rows: the entries of the composition that vary, then the curve in them."""
+    lines = [line for line in sample.composition.take(rows, axis=1) if line.min() < line.max()]
+    if not lines:
+        return np.empty((0, len(rows)))
+    column, count = joint_codes(lines)
+    example = np.empty(count, dtype=np.intp)
+    example[column] = np.arange(len(rows))
+    compositions = np.array([line[example] for line in lines])
+    curve = curve_terms(compositions, column, sample.cluster[rows])
+    return np.vstack([compositions, curve]).take(column, axis=1)
+
+
+def _troubles(logit: Logit, where: str) -> list[Note]:
+    if certain := np.count_nonzero(np.abs(logit.fitted - 0.5) > 0.5 - _SEPARATED):
         text = (
             f"Separation: the covariates predict treatment perfectly in {certain:,} rows{where}, "
             "so their other cells have no overlap. Simplify propensity_terms or narrow focal=."
@@ -71,19 +152,21 @@ def _troubles(logit: Logit, fitted: Floats, where: str) -> list[Note]:
     return []
 
 
-def size_notes(sample: Sample, logits: UnitLogits) -> list[Note]:
+def size_notes(logits: UnitLogits) -> list[Note]:
     """A warning, for models that rest on the logits alone, if the composition belongs in them."""
-    for logit in logits.logits:
-        sizes = sample.composition[:, logit.rows].astype(float)
-        fitted, cluster = logit.probability(), sample.cluster[logit.rows]
-        along = sizes * weigh(fitted * (1 - fitted), logit.weights) @ logit.terms.T
-        slopes = np.linalg.solve(information(logit.terms, fitted, logit.weights), along.T)
-        for left in sizes - slopes.T @ logit.terms:
-            scores = np.bincount(cluster, left * weigh(logit.response - fitted, logit.weights))
+    sample = logits.sample
+    for rows, logit in logits.logits:
+        weights, fitted = logit.likelihood.weights, logit.fitted
+        variance = weigh(fitted * (1 - fitted), weights)
+        residual = weigh(logit.likelihood.response - fitted, weights)
+        for line in _size_terms(sample, rows)[: len(sample.composition) + 1]:
+            left = line - logit.project(line * variance)
+            scores = np.bincount(sample.cluster[rows], left * residual)
             if np.abs(left).max() > 1e-4 and abs(scores.sum()) > _PREDICTS * np.linalg.norm(scores):
                 text = (
-                    "The number of neighbours predicts treatment, and this propensity model leaves "
-                    "it out. Add count() to the covariates, with by= if there are subsets."
+                    "The number of neighbours predicts treatment in a way that this propensity "
+                    "model leaves out. Add count() to the covariates, with by= if there are "
+                    "subsets, or a curve in it; the default propensity has both."
                 )
                 return [Note(text, serious=True)]
     return []

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
+from scipy import optimize, special
 
 import pyhetint as phi
 from pyhetint.nuisance.propensity import kernel
@@ -26,8 +26,14 @@ def plain(data, terms, weights):
     """Units by own treatment by treated neighbours; and each unit's treated neighbours."""
     n, cluster, z = len(data), data.cluster.to_numpy(), data.z.to_numpy()
     values, weights = data[terms].to_numpy(), weights / weights.mean()
-    regressors = np.column_stack([np.ones(n), values])
-    p = sm.GLM(z, regressors, sm.families.Binomial(), var_weights=weights).fit().mu
+    regressors = np.column_stack([np.ones(n), values, np.bincount(cluster)[cluster]])
+    regressors = np.linalg.qr(regressors)[0] * np.sqrt(n)
+    ridge = np.eye(len(terms) + 2)[-1] * n / len(set(cluster))
+
+    def score(b):
+        return weights * (z - special.expit(regressors @ b)) @ regressors - ridge * b
+
+    p = special.expit(regressors @ optimize.root(score, 0 * ridge, tol=1e-12).x)
     expected, observed, count = np.zeros((n, 2, 3)), np.zeros((n, 2, 3)), np.zeros(n, dtype=int)
     for i in range(n):
         rows = [i, *(j for j in np.flatnonzero(cluster == cluster[i]) if j != i)]

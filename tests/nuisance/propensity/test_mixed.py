@@ -10,6 +10,7 @@ from scipy import integrate, optimize
 from scipy.special import expit, log_expit, logsumexp
 
 import pyhetint as phi
+from pyhetint.nuisance.propensity.independent import OWN, TREATED
 from pyhetint.nuisance.propensity.quadrature import RandomIntercept
 from pyhetint.sample.strata import Cell
 
@@ -162,11 +163,11 @@ def test_cell_probabilities(sizes, arguments, deviation):
     shape = [len(levels) for levels in sample.exposure_map.levels]
     cells = [Cell(z, tuple(exposure)) for z, *exposure in np.ndindex(2, *shape)]
     model = RandomIntercept(sample, index, deviation)
-    table, observed, treated = model.cells(cells), model.observed(), model.treated()
+    *table, observed, treated = model.cells(np.arange(sample.n_rows), [*cells, OWN, TREATED])
     for row in (0, sample.n_rows - 1):
         expected = integrated(sample, index, deviation, row, cells)
         own = cells.index(Cell(sample.treatment[row], tuple(sample.exposure[:, row])))
-        np.testing.assert_allclose(table[:, row], expected, rtol=1e-6, atol=1e-9)
+        np.testing.assert_allclose(np.array(table)[:, row], expected, rtol=1e-6, atol=1e-9)
         assert observed[row] == pytest.approx(expected[own], rel=1e-6)
         assert treated[row] == pytest.approx(expected[len(cells) // 2 :].sum(), rel=1e-6)
 
