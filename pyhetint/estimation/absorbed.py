@@ -40,25 +40,25 @@ def identified_plan(fit: Fit, plan: Plan) -> Plan:
     moved = _unidentified(fit, [estimand.linearize(known)[1] for estimand in plan.estimands])
     lost = [each.term for each, out in zip(plan.estimands, moved, strict=True) if out]
     if moved.all():
-        raise _nothing_left(fit, listing(term.label for term in lost))
+        raise SupportError(
+            f"The fixed effects for {_names(fit)} leave {listing(term.label for term in lost)} "
+            "unidentified: their levels fix own treatment, the exposure or a sum of them. Absorb "
+            "coarser ones, or none."
+        )
     kept = [each for each, out in zip(plan.estimands, moved, strict=True) if not out]
     reason = f"the fixed effects for {_names(fit)} leave it unidentified"
     return replace(plan, estimands=kept, skipped=[*((t, reason) for t in lost), *plan.skipped])
 
 
-def identified_null(fit: Fit, null: Null) -> Null:
-    """The null, less the equalities that the fixed effects leave unidentified."""
+def check_identified(fit: Fit, null: Null) -> None:
+    """Refuse a null of which the fixed effects leave any part unidentified."""
     if not null.equalities or not _has_alternatives(fit):
-        return null
-    moved = _unidentified(fit, [combine((1.0, a), (-1.0, b)) for a, b in null.equalities])
-    if moved.all():
-        raise _nothing_left(fit, f'the hypothesis "{null.text}"')
-    if not moved.any():
-        return null
-    return Null(
-        f"{null.text} (fixed effects leave {moved.sum()} of {len(moved)} restrictions out)",
-        [sides for sides, out in zip(null.equalities, moved, strict=True) if not out],
-    )
+        return
+    if _unidentified(fit, [combine((1.0, a), (-1.0, b)) for a, b in null.equalities]).any():
+        raise SupportError(
+            f'The fixed effects for {_names(fit)} leave "{null.text}" unidentified. Absorb coarser '
+            "ones, or test the effects that are reported with wald_test()."
+        )
 
 
 def _has_alternatives(fit: Fit) -> bool:
@@ -92,10 +92,3 @@ def _unidentified(fit: Fit, forms: Sequence[Form]) -> Bools:
 
 def _names(fit: Fit) -> str:
     return listing(effect.name for effect in fit.outcome_task.matrix.absorbed)
-
-
-def _nothing_left(fit: Fit, what: str) -> SupportError:
-    return SupportError(
-        f"The fixed effects for {_names(fit)} leave {what} unidentified: their levels fix own "
-        "treatment, the exposure or a sum of them. Absorb coarser ones, or none."
-    )
