@@ -125,13 +125,22 @@ def cell_mean(units, role, cell, population, *, normalize, augment=True, average
         robust[unit.cluster] += t * (mu - centre)
     inverse = np.linalg.inv(terms.T @ terms)
     loading = weight + terms @ inverse @ (target @ everyone - weight @ terms)
-    for cluster in {unit.cluster for unit in inside}:
-        own = [k for k, unit in enumerate(inside) if unit.cluster == cluster]
+    free = weight - terms @ inverse @ (weight @ terms)
+    places = {
+        cluster: [k for k, unit in enumerate(inside) if unit.cluster == cluster]
+        for cluster in {unit.cluster for unit in inside}
+    }
+    heavy = normalize and max(weight[own].sum() for own in places.values()) >= 0.01
+    for cluster, own in places.items():
         plain[cluster] += weight[own] @ (residual[own] - normalize * weight @ residual)
         hat = terms[own] @ inverse @ terms[own].T
         corrected = np.linalg.solve(linalg.sqrtm(np.eye(len(own)) - hat), residual[own])
-        robust[cluster] += loading[own] @ corrected
         squares[cluster] += loading[own] @ loading[own]
+        part = normalize * weight[own].sum()
+        shared = loading[own] @ free[own] / np.sqrt(1 - len(own) / len(inside))
+        centred = squares[cluster] - 2 * part * shared + part**2 * free @ free
+        scale = np.sqrt(max(squares[cluster] / centred, 1)) if heavy and part else 1
+        robust[cluster] += scale * (loading[own] @ corrected - part * weight @ residual)
     plain, robust, squares = (np.array(list(d.values())) for d in (plain, robust, squares))
     return SimpleNamespace(estimate=estimate, plain=plain, robust=robust, squares=squares)
 

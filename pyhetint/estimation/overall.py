@@ -16,12 +16,12 @@ import numpy as np
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.errors import PyhetintError
 from pyhetint.estimation.cells import Levels, axes_of, values_of
+from pyhetint.estimation.centring import centring_scale
 from pyhetint.estimation.components import Component, Rule, StratumScore
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.plan import Estimand, Plan, Term, make_label
 from pyhetint.estimation.population import Averaging, Population, Scope, averaging_of
 from pyhetint.estimation.support import Support
-from pyhetint.estimation.weighting import group_shares, leverage_scale
 from pyhetint.numerics.glm import least_squares
 from pyhetint.numerics.grouping import count_distinct
 from pyhetint.sample.strata import Cell, Stratum, name_exposure
@@ -97,7 +97,7 @@ class _ArmScore(StratumScore):
         else:
             by_unit += self.loadings * fitted.residuals
         if not self._plain and fitted.propensity is not None:
-            noise /= leverage_scale(group_shares(fitted.group[units], self._mixing))
+            noise *= centring_scale(fitted.group[units], self._mixing)
         by_unit[units] += noise
 
     def mixture(self) -> Iterator[tuple[Cell, Floats]]:

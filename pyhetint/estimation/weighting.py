@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
+from pyhetint.estimation.centring import centring_scale, leverage_scale
 from pyhetint.estimation.components import Allocated, At, Rule, StratumScore, by_unit
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.population import Averaging
@@ -25,6 +26,8 @@ from pyhetint.sample.strata import Cell
 _POOR = 0.1
 # Weighting by the count's probability must leave this many effective clusters, or half of them.
 _ENOUGH = 30
+# Centring takes next to nothing from error groups with less than this share of a cell's weight.
+_SLIGHT = 0.01
 _FIXED_COUNT = Note(
     "Within some bins own treatment all but fixes the number of treated neighbours, so a direct "
     "effect there includes the effect of having one fewer."
@@ -37,12 +40,13 @@ class _CellGroup:
 
     coefficient: Floats
     mass: float = 0.0
-    spans: list[slice] = field(default_factory=list)
+    spans: dict[Cell, slice] = field(default_factory=dict)
     mean_error: float = 0.0
 
     @property
     def units(self) -> slice | Ints:
-        return self.spans[0] if len(self.spans) == 1 else np.r_[tuple(self.spans)]
+        first, *others = self.spans.values()
+        return np.r_[(first, *others)] if others else first
 
 
 class MixtureScore(StratumScore):
@@ -91,7 +95,7 @@ class MixtureScore(StratumScore):
             cells.coefficient += mix
             cells.mass += float(mix @ masses)
             if weights.any():
-                cells.spans.append(span)
+                cells.spans[cell] = span
         return [cells for cells in groups.values() if cells.spans and cells.mass > 0]
 
     def _overlap_is_poor(self) -> bool:
@@ -192,7 +196,7 @@ class MixtureScore(StratumScore):
             residuals[span] -= 0.0 if self._fixed else move.explained
             residuals[span] /= 1.0 if self._plain else leverage_scale(move.leverage)
         by_unit[touched] += self.loadings[touched] * residuals[touched]
-        for cells in () if self._fixed else self._groups:
+        for cells in self._groups if self._fit.settings.normalize and not self._fixed else ():
             by_unit[cells.units] += self._centring(cells, residuals[cells.units])
         for span, values in self._deviations:
             by_unit[span] += values
@@ -203,21 +207,26 @@ class MixtureScore(StratumScore):
         residuals = self._errors.copy()
         for cells in self._groups:
             group = self.averaging.fitted.group[cells.units]
-            residuals[cells.units] /= leverage_scale(group_shares(group, self.weights[cells.units]))
+            residuals[cells.units] *= centring_scale(group, self.weights[cells.units])
         return residuals
 
     def _centring(self, cells: _CellGroup, residuals: Floats) -> Floats:
-        """What measuring a regression's residuals from their weighted mean changes in ``w e``.
-
-        A group is only a part of the cell, so its mean has more leverage than the regression's.
-        """
-        weights = self.weights[cells.units]
-        if not (self._fit.settings.normalize and self.averaging.grouped):
-            return weights * -cells.mean_error
-        group = self.averaging.fitted.group[cells.units]
-        whole, part = (group_shares(group, each) for each in (np.ones(len(group)), weights))
-        scale = np.maximum(leverage_scale(whole) / leverage_scale(part), 1.0)
-        return weights * ((residuals - cells.mean_error) * scale - residuals)
+        """What measuring a regression's residuals from their weighted mean adds to ``a e``."""
+        fitted, units = self.averaging.fitted, cells.units
+        group, weights = fitted.group[units], self.weights[units]
+        change = weights * -cells.mean_error
+        if np.bincount(group, weights).max() < _SLIGHT * cells.mass:
+            return change
+        free = np.zeros(len(self.weights))
+        free[units] = weights
+        for cell, span in cells.spans.items():
+            inside = np.zeros(len(free))
+            inside[span] = self.weights[span]
+            reached, spanned = fitted.outcome.loadings(cell, inside)
+            free[reached] -= spanned
+        loadings, own = self.loadings[units], free[units]
+        scale = centring_scale(group, weights, loadings, own, free @ free - own @ own)
+        return change * scale + loadings * residuals * (scale - 1)
 
     def weighted_errors(self) -> Floats:
         terms = self.weights * self._errors
@@ -230,14 +239,3 @@ def effective_size(weights: Floats) -> float:
     """Kish's effective number of units."""
     scaled = weights / weights.max()
     return float(scaled.sum() ** 2 / (scaled @ scaled))
-
-
-def group_shares(group: Ints, weights: Floats) -> Floats:
-    """Each unit's error group's share of the weight, which is its leverage in a weighted mean."""
-    group, _ = compress(group)
-    return np.bincount(group, weights)[group] / weights.sum()
-
-
-def leverage_scale(leverage: Floats) -> Floats:
-    """By how much leverage shrinks a residual. A leverage of one leaves nothing to restore."""
-    return np.sqrt(np.where(leverage < 1 - 1e-8, 1 - leverage, 1.0))
