@@ -36,11 +36,12 @@ def missing_variance(
     span = stratum.span(rule.cell) if isinstance(rule, At) else score.touched
     ols = fitted.propensity is None
     counted = score.averaging.expected[span] if ols else score.weights[span]
-    units = span.start + np.flatnonzero(counted)
+    asked = span.start + np.flatnonzero(counted)
+    units = asked[~np.isnan(stratum.seen_outcome[asked])]
     # A regression is left as it is, unless it fits an empty cell by that cell alone.
     if not len(units) or (ols and not (single and abs(score.loadings[span].sum() - 1) < 1e-6)):
         return
-    outcome = stratum.outcome[units]
+    outcome = stratum.seen_outcome[units]
     usual = np.sort(outcome[: 2 * _FEW + 1])[min(len(outcome) // 2, _FEW)]
     events = int(np.count_nonzero(outcome != usual))
     if events >= (1 if ols else min(_FEW, len(units) / 4)):
@@ -53,7 +54,7 @@ def missing_variance(
         added = max(added, 1.0)
     if added > 0 and square:
         place = name_cell(fit.sample, rule.cell) if isinstance(rule, At) else "a mix of cells"
-        spread = np.sqrt(added * square / len(units))
+        spread = np.sqrt(added * square / len(units)) * len(asked) / len(units)
         yield place + stratum.where, fitted.start + units, spread * score.loadings[units]
 
 
@@ -64,12 +65,17 @@ def floor_note(places: list[str]) -> Note:
     )
 
 
+def _seen(fitted: FittedStratum) -> Floats:
+    outcome = fitted.stratum.seen_outcome
+    return outcome if fitted.stratum.sample.responded is None else outcome[~np.isnan(outcome)]
+
+
 def _has_usual_value(fitted: FittedStratum) -> bool:
     """Whether one value is common enough for a cell to hold little else, judged on a few units."""
     if _has_usual_value not in fitted.memory:
-        outcome = fitted.stratum.outcome
+        outcome = _seen(fitted)
         probe = outcome[:: max(len(outcome) // _PROBE, 1)]
-        commonest = np.unique(probe, return_counts=True)[1].max()
+        commonest = np.unique(probe, return_counts=True)[1].max(initial=0)
         fitted.memory[_has_usual_value] = commonest >= max(len(probe) / 8, 3)
     return bool(fitted.memory[_has_usual_value])
 
@@ -77,10 +83,7 @@ def _has_usual_value(fitted: FittedStratum) -> bool:
 def _events_of(fitted: FittedStratum, usual: float) -> tuple[float, float]:
     """The stratum's share of outcomes other than ``usual``, and their mean squared distance."""
     if (key := (_events_of, usual)) not in fitted.memory:
-        stratum = fitted.stratum
-        distance = stratum.outcome - usual
-        if stratum.sample.responded is not None:
-            distance = distance[stratum.sample.responded[stratum.rows]]
+        distance = _seen(fitted) - usual
         count = int(np.count_nonzero(distance))
         fitted.memory[key] = count / len(distance), float(distance @ distance) / max(count, 1)
     rate, square = fitted.memory[key]

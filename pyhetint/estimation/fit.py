@@ -20,6 +20,7 @@ from pyhetint.nuisance.protocols import (
     PropensityModel,
     Task,
 )
+from pyhetint.nuisance.response import Adjustment, adjust_outcome
 from pyhetint.nuisance.tuning import choose_matrix, outcome_loss, propensity_loss
 from pyhetint.numerics.grouping import count_distinct
 from pyhetint.sample.arrays import Sample
@@ -81,11 +82,6 @@ class FittedStratum:
         return 1 / np.maximum(self.propensity.observed, self.trim or 0.0)
 
     @cached_property
-    def response(self) -> Floats:
-        """What a unit's outcome counts for on account of missing ones."""
-        return np.ones(len(self.stratum))
-
-    @cached_property
     def trimmed(self) -> Bools:
         if self.propensity is None or self.trim is None:
             return np.zeros(len(self.stratum), dtype=bool)
@@ -129,6 +125,8 @@ class Fit:
         What each model was fitted to, with the matrix that it used.
     propensity_notes
         Those of the notes that another outcome on the same rows would share.
+    adjustment
+        Under ``missing="adjust"``, what made the outcome in ``sample`` complete.
     """
 
     settings: Settings
@@ -138,6 +136,7 @@ class Fit:
     propensity_task: Task
     notes: tuple[Note, ...]
     propensity_notes: tuple[Note, ...] = ()
+    adjustment: Adjustment | None = None
 
     @property
     def sample(self) -> Sample:
@@ -169,7 +168,7 @@ class Fit:
     @property
     def recipe(self) -> Recipe:
         sample = replace(
-            self.sample,
+            self.adjustment.raw if self.adjustment else self.sample,
             outcome_matrices=(self.outcome_task.matrix,),
             propensity_matrices=(self.propensity_task.matrix,),
         )
@@ -202,6 +201,10 @@ def fit_models(
     ``like`` is a fit of another outcome under the same settings. If nothing else differs between
     the two samples, its strata and its propensity are used again.
     """
+    model = settings.outcome
+    adjustment = adjust_outcome(sample, model, settings.separate, settings.min_clusters, groups)
+    if adjustment is not None:
+        sample, model = adjustment.sample, adjustment.outcome_model(model)
     if like is not None and not _differ_in_outcome_alone(sample, like):
         like = None
     if like is None:
@@ -224,8 +227,8 @@ def fit_models(
     else:
         propensity_task, shared = like.propensity_task, list(like.propensity_notes)
         propensities = [fitted.propensity for fitted in like.strata]
-    outcome_task, outcomes, notes = _fit_outcome(task, settings)
-    notes = [*shared, *notes]
+    outcome_task, outcomes, notes = _fit_outcome(task, replace(settings, outcome=model))
+    notes = [*shared, *(adjustment.notes if adjustment else ()), *notes]
     for matrix in dict.fromkeys([outcome_task.matrix, propensity_task.matrix]):
         notes += aliasing_notes(strata, matrix)
 
@@ -240,7 +243,8 @@ def fit_models(
         notes.append(Note(f"{text} to that threshold."))
     groups = np.arange(sample.n_clusters) if groups is None else groups
     tasks = outcome_task, propensity_task
-    return Fit(settings, tuple(fitted), groups, *tasks, tuple(dict.fromkeys(notes)), tuple(shared))
+    every = tuple(dict.fromkeys(notes))
+    return Fit(settings, tuple(fitted), groups, *tasks, every, tuple(shared), adjustment)
 
 
 def _fit_propensity(
@@ -287,5 +291,6 @@ def _with_outcome(stratum: Stratum, sample: Sample) -> Stratum:
     """The same units in another sample, keeping all that was worked out but their outcomes."""
     copy = replace(stratum, sample=sample)
     vars(copy).update({**vars(stratum), "sample": sample})
-    vars(copy).pop("outcome", None)
+    for name in ("outcome", "seen_outcome"):
+        vars(copy).pop(name, None)
     return copy

@@ -58,7 +58,7 @@ class _ArmScore(StratumScore):
         if fit.settings.normalize:
             self._mixing *= target.sum() / self._mixing.sum()
         if fitted.propensity is not None:
-            self.weights[units] = self._mixing * fitted.response[units]
+            self.weights[units] = self._mixing
             if fit.settings.normalize:
                 self.weights *= target.sum() / self.weights.sum()
 

@@ -98,7 +98,11 @@ def score(fit: Fit, components: Sequence[Component], plain: bool = False) -> Sco
         missing = _sparse(fit, floors)
         floor = (missing @ missing.T).toarray()
         notes.append(floor_note(list(dict.fromkeys(places))))
-    return Scores(values, influence, _sparse(fit, loadings), poor, floor, (*dict.fromkeys(notes),))
+    by_outcome = _sparse(fit, loadings)
+    if fit.adjustment is not None:
+        through_adjustment, by_outcome = fit.adjustment.trace(by_outcome, fit.n_groups)
+        influence += 0.0 if plain else through_adjustment
+    return Scores(values, influence, by_outcome, poor, floor, (*dict.fromkeys(notes),))
 
 
 def _score_strata(
