@@ -49,16 +49,14 @@ def response_by_cell(sample: Sample) -> list[Response]:
     ]
 
 
-def never_asked(
-    sample: Sample, asked: Bools, seen: Bools, matrices: Sequence[ModelMatrix]
-) -> Bools:
+def never_asked(sample: Sample, seen: Bools, matrices: Sequence[ModelMatrix]) -> Bools:
     """The rows that only serve as neighbours, though ``focal=`` does not say so.
 
     They are a subset without any outcome, or a kind of unit that a covariate marks out, that has
     no outcome and that lives among those who do.
     """
-    never = asked & (np.bincount(sample.subset, seen) == 0)[sample.subset]
-    asked = asked & ~never
+    never = sample.averaged & (np.bincount(sample.subset, seen) == 0)[sample.subset]
+    asked = sample.averaged & ~never
     lacking, rate = asked & ~seen, seen.sum() / asked.sum()
     if lacking.sum() * rate < _EXPECTED:
         return never
@@ -70,6 +68,15 @@ def never_asked(
             if outside.sum() * rate >= _EXPECTED and among[outside].mean() > 0.5:
                 never |= outside
     return never
+
+
+def unanswered_levels(matrix: ModelMatrix, asked: Bools, seen: Bools) -> dict[str, Bools]:
+    """By categorical term, the rows in levels where nobody has an outcome."""
+    found = {
+        effect.name: asked & (np.bincount(effect.codes, seen) == 0)[effect.codes]
+        for effect in (*matrix.absorbed, *matrix.categories)
+    }
+    return {name: rows for name, rows in found.items() if rows.any()}
 
 
 def _without_outcomes(matrix: ModelMatrix, lacking: Bools, seen: Bools) -> Iterator[Bools]:

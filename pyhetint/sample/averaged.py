@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyhetint._types import Floats, Ints, Note
-from pyhetint.errors import DataError
+from pyhetint._types import Bools, Floats, Note
+from pyhetint.errors import DataError, listing, plural
 from pyhetint.formula.specification import Specification
 from pyhetint.sample.arrays import ModelMatrix, Sample
-from pyhetint.sample.attrition import never_asked, selection_notes
+from pyhetint.sample.attrition import never_asked, selection_notes, unanswered_levels
 from pyhetint.sample.column import where
 from pyhetint.sample.namespace import Namespace
 from pyhetint.sample.roster import Roster
@@ -19,11 +20,14 @@ from pyhetint.sample.table import Table
 
 # A weight this small beside the largest adds nothing to any sum, and could overflow a ratio.
 _NO_WEIGHT = 1e-30
+# Leaving out a larger share of the units than this can move the target.
+_MANY = 0.02
 
 
 def read_take_up(
-    specification: Specification, namespace: Namespace, rosters: list[Roster]
-) -> Ints | None:
+    specification: Specification, namespace: Namespace, rosters: list[Roster], adjust: bool
+) -> Floats | None:
+    """Zeros and ones. A row without one is set aside unless it is to be adjusted for."""
     if specification.take_up is None:
         return None
     column = namespace.column(specification.take_up)
@@ -34,9 +38,9 @@ def read_take_up(
             f"Complier effects need a take-up that is yes or no. {error} For an amount, write "
             f"[I({specification.take_up.span.text} > 0) ~ {specification.treatment.span.text}]."
         ) from None
-    for roster in rosters:
+    for roster in () if adjust else rosters:
         roster.lacking(take_up < 0, column.name)
-    return take_up
+    return np.where(take_up < 0, np.nan if adjust else 0.0, take_up)
 
 
 def read_weights(table: Table, given: Any, rosters: list[Roster]) -> Floats:
@@ -57,39 +61,84 @@ def read_weights(table: Table, given: Any, rosters: list[Roster]) -> Floats:
 
 
 def with_outcome(
-    sample: Sample,
-    outcome: Floats,
-    name: str,
-    matrices: list[tuple[ModelMatrix, ...]],
-    roster: Roster,
-    everyone: Roster,
+    sample: Sample, outcome: Floats, name: str, terms: list[ModelMatrix], roster: Roster
 ) -> Sample:
-    """Settle who is averaged. ``sample`` and ``everyone`` still hold those without the outcome.
-
-    ``matrices`` has a third model's only under ``missing="adjust"``.
-    """
+    """The respondents' sample. ``sample`` still averages those without the outcome."""
     seen = sample.averaged & ~np.isnan(outcome)
     outcome = np.where(seen, outcome, 0.0)
     if np.array_equal(seen, sample.averaged):
         return replace(sample, outcome=outcome)
-    # Of a cross-validated sieve's candidates, the quadratic one serves here.
-    terms = list(dict.fromkeys(candidates[:2][-1] for candidates in matrices))
-    never = never_asked(sample, sample.averaged, seen, terms)
-    asked, lacking = sample.averaged & ~never, sample.averaged & ~never & ~seen
-    sample = replace(sample, outcome=outcome, averaged=seen)
-    if not lacking.any():
-        return sample
-    sample = replace(sample, unanswered=lacking)
-    if len(matrices) < 3:
-        roster.notes += selection_notes(sample, name, terms)
-        return sample
+    lacking = sample.averaged & ~seen & ~never_asked(sample, seen, terms)
+    unanswered = lacking if lacking.any() else None
+    sample = replace(sample, outcome=outcome, averaged=seen, unanswered=unanswered)
+    roster.notes += selection_notes(sample, name, terms)
+    return sample
+
+
+def with_outcome_to_adjust(
+    sample: Sample,
+    outcome: Floats,
+    name: str,
+    terms: ModelMatrix,
+    roster: Roster,
+    everyone: Roster,
+) -> Sample:
+    """The sample under ``missing="adjust"``, which goes on averaging those without the outcome.
+
+    ``everyone`` is the roster that did not set them aside, and ``terms`` are the adjustment's.
+    """
+    seen = sample.averaged & ~np.isnan(outcome)
+    never = never_asked(sample, seen, [terms])
+    beyond = unanswered_levels(terms, sample.averaged & ~never, seen)
+    asked = sample.averaged & ~np.logical_or.reduce([never, *beyond.values()])
+    lacking = asked & ~seen
     roster.dropped = dict(everyone.dropped)
-    text = (
-        f'missing="adjust": {int(lacking.sum()):,} of {int(asked.sum()):,} units lack {name}, which '
-        "is taken to be missing at random given the cell and the covariates."
-    )
-    if count := int(never.sum()):
+    if count := int(np.count_nonzero(sample.averaged & ~asked)):
         roster.dropped[f"missing {name}"] = count
-        text += f" Another {count:,}, of a kind that never has it, only serve as neighbours."
-    roster.notes.append(Note(text))
-    return replace(sample, averaged=asked, responded=seen, response_matrix=matrices[2][:2][-1])
+    roster.notes += _adjustment_notes(name, asked, lacking, never, beyond)
+    sample = replace(sample, outcome=np.where(seen, outcome, 0.0), averaged=asked)
+    if lacking.any():
+        return replace(sample, responded=seen, unanswered=lacking, response_matrix=terms)
+    if sample.take_up is not None and np.isnan(sample.take_up[asked]).any():
+        return replace(sample, response_matrix=terms)
+    return sample
+
+
+def _adjustment_notes(
+    name: str, asked: Bools, lacking: Bools, never: Bools, beyond: dict[str, Bools]
+) -> Iterator[Note]:
+    if count := int(lacking.sum()):
+        yield Note(
+            f'missing="adjust": {count:,} of {int(asked.sum()):,} units lack {name}, which is '
+            "taken to be missing at random given the cell and the covariates."
+        )
+    if count := int(never.sum()):
+        yield Note(
+            f"No unit of some kind has {name}, so {plural(count, 'such unit')} only serve as "
+            "neighbours."
+        )
+    if beyond:
+        count = int(np.logical_or.reduce(list(beyond.values())).sum())
+        yield Note(
+            f"Some levels of {listing(beyond)} have no {name} to adjust from, so the effects leave "
+            f"out their {plural(count, 'unit')}.",
+            serious=count > _MANY * asked.sum(),
+        )
+
+
+def out_of_reach_notes(name: str, lacking: Bools, roster: Roster, before: Bools) -> list[Note]:
+    """A warning if many who lack an outcome cannot be adjusted for, as they lack more.
+
+    ``before`` marks who was averaged before the weights and the covariates were read.
+    """
+    lacking = lacking & before
+    count = int(np.count_nonzero(lacking & ~roster.averaged))
+    expected = np.mean(~roster.averaged[before & ~lacking]) * lacking.sum()
+    if count <= max(2 * expected, _MANY * before.sum()):
+        return []
+    text = (
+        f"{plural(count, 'unit')} without {name} also lack a covariate or a weight, so "
+        'missing="adjust" cannot count them. Use covariates and weights that were recorded before '
+        "they left."
+    )
+    return [Note(text, serious=True)]

@@ -14,7 +14,13 @@ from pyhetint.formula.specification import Absorbed, Specification, parse_formul
 from pyhetint.formula.terms import Terms
 from pyhetint.numerics.grouping import count_distinct, stable_order
 from pyhetint.sample.arrays import ModelMatrix, Sample
-from pyhetint.sample.averaged import read_take_up, read_weights, with_outcome
+from pyhetint.sample.averaged import (
+    out_of_reach_notes,
+    read_take_up,
+    read_weights,
+    with_outcome,
+    with_outcome_to_adjust,
+)
 from pyhetint.sample.covariates import Covariates
 from pyhetint.sample.exposure import measure_exposure
 from pyhetint.sample.labels import Labels
@@ -76,7 +82,7 @@ def build_samples(
         )
         for option, text in texts.items()
     ]
-    if reading.missing == "adjust":
+    if adjust := reading.missing == "adjust":
         models.append(_union([(specification.covariates, specification.absorbed), *models]))
     check_roles(specification, models, table)
     namespace = Namespace(table, scope, reading.formula_engine)
@@ -95,7 +101,8 @@ def build_samples(
         own.lacking(np.isnan(values), column.name)
     # The first roster goes on as if nobody lacked an outcome.
     rosters.insert(0, roster)
-    take_up = read_take_up(specification, namespace, rosters)
+    take_up = read_take_up(specification, namespace, rosters, adjust)
+    placed = roster.averaged.copy()
     weights = None if reading.weights is None else read_weights(table, reading.weights, rosters)
     for own in rosters:
         own.check_left()
@@ -124,14 +131,23 @@ def build_samples(
         kind_ties=tuple(restrict(structure.kinds[kind].ties, position) for kind in kinds),
         clustered=bool(specification.exposure.cluster),
         stray=stray,
-        take_up=None if take_up is None else (take_up[position] == 1).astype(float),
+        take_up=None if take_up is None else take_up[position],
         given_values=None if exposures.given_values is None else exposures.given_values[position],
     )
     table.forget()
 
+    # Of a cross-validated sieve's candidates, the quadratic one serves for missing outcomes.
+    terms = [candidates[:2][-1] for candidates in matrices]
+    terms = terms[-1:] if adjust else list(dict.fromkeys(terms))
     built: list[tuple[Sample, Source]] = []
     for outcome, values, own in zip(specification.outcomes, outcomes, rosters[1:], strict=True):
-        sample = with_outcome(shared, values[position], outcome.name, matrices, own, roster)
+        if adjust:
+            own.notes += out_of_reach_notes(outcome.name, np.isnan(values), roster, placed)
+            sample = with_outcome_to_adjust(
+                shared, values[position], outcome.name, terms[-1], own, roster
+            )
+        else:
+            sample = with_outcome(shared, values[position], outcome.name, terms, own)
         for other, _ in built:
             if np.array_equal(other.averaged, sample.averaged):
                 sample = replace(sample, averaged=other.averaged)

@@ -58,7 +58,11 @@ class _Builder:
         self._products = terms.products
 
     def build(self, position: Ints, degree: int | None) -> ModelMatrix:
-        widths = {product: self._width(product) for product in self._products if not self._absorbs(product)}
+        widths = {
+            product: self._width(product)
+            for product in self._products
+            if not self._absorbs(product)
+        }
         widest = ":".join(each.name for each in max(widths, key=widths.__getitem__, default=()))
         check_width(sum(widths.values()), len(position), widest)
         complete = self._complete
@@ -142,7 +146,9 @@ class _Builder:
             yield name, line
 
 
-def _fixed_effect(parts: list[Categorical], position: Ints, place: int | None = None) -> FixedEffect:
+def _fixed_effect(
+    parts: list[Categorical], position: Ints, place: int | None = None
+) -> FixedEffect:
     """The combinations of levels that occur among the sample's rows."""
     name = ":".join(part.name for part in parts)
     columns = [part.codes[position] for part in parts]

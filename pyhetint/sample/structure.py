@@ -94,7 +94,8 @@ def _read_neighbours(
     unit = _read_ids(term.unit, namespace, roster) if term.unit else None
     if term.cluster:
         name, cluster = _read_ids(term.cluster, namespace, roster)
-        roster.notes += restart_notes(name, cluster, namespace.table)
+        used = set().union(*(key.variables for key in term.keys))
+        roster.notes += restart_notes(namespace.table, name, cluster, used)
     else:
         rows = pd.RangeIndex(len(namespace.table))
         name, cluster = unit or ("row", Labels(np.arange(len(rows)), rows))

@@ -37,7 +37,9 @@ def test_subsets_cross_kinds():
     np.testing.assert_array_equal(sample.counts[3], expected @ DATA.z)
     np.testing.assert_array_equal(sample.exposure[3], expected @ DATA.z >= 2)
     flipped, _ = read(formula, DATA.assign(z=1 - DATA.z), {"ties": KINDS})
-    np.testing.assert_array_equal(sample.with_treatment(flipped.treatment).exposure, flipped.exposure)
+    np.testing.assert_array_equal(
+        sample.with_treatment(flipped.treatment).exposure, flipped.exposure
+    )
 
 
 def test_merged_rings_are_one_wider_ring():
@@ -85,7 +87,7 @@ def test_a_neighbour_without_a_cluster_is_as_one_that_is_not_focal():
     formula, outside = "y ~ z | exposure(hh, network=ties, unit=id) + mean(x)", data.id % 9 == 0
     found = phi.ols(formula, data.assign(hh=data.hh.mask(outside))).fit()
     expected = phi.ols(formula, data, focal=~outside).fit()
-    assert (found.n_clusters, found.dropped) == (300, {"missing hh": 100})
+    assert (found.n_clusters, dict(found.dropped)) == (300, {"missing hh": 100})
     np.testing.assert_allclose(found.params, expected.params)
     np.testing.assert_allclose(found.bse, expected.bse)
 
