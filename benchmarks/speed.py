@@ -1,9 +1,8 @@
-"""Time the default estimator against the OLS that it replaces.
+"""Time the default estimator against the regressions that it replaces, and against itself.
 
-    python benchmarks/speed.py [CASE ...]
-
-Each case runs in a process of its own. Both sides are timed in turn, after a warm-up, and the
-best run of each is kept. The peer columns that OLS needs are built before its clock starts.
+The two sides of a ratio are timed in turn, after a warm-up, and the best run of each is kept;
+--draws sets the number of runs. The peer columns that a regression needs are built before its
+clock starts.
 """
 
 import os
@@ -11,22 +10,27 @@ import subprocess
 import sys
 import time
 import tracemalloc
-import warnings
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
+from harness import Harness
+from scipy.special import expit
 
 import pyhetint as phi
-from pyhetint.simulate import households, villages
+from pyhetint.simulate import Simulation, households, villages
 
 BASELINE = "y ~ z*(exposure_child + exposure_parent + x + mean_x_child + mean_x_parent)"
+SHARES = 'measure="share", bins=[0, 0.45, 0.55]'
+REFERENCE = os.environ.get("PYHETINT_REFERENCE_DATA")
 
 
-def seconds(*calls, repeats):
+def seconds(calls, runs):
     """The best time of each call."""
     times = [[] for _ in calls]
-    for _ in range(repeats + 1):
+    for _ in range(runs + 1):
         for call, found in zip(calls, times, strict=True):
             start = time.perf_counter()
             call()
@@ -43,100 +47,195 @@ def gigabytes(call):
     return peak / 1e9
 
 
-def ours(design, cov_type="cluster"):
-    return lambda: phi.aipw(design.formula, design.data).fit(cov_type).tidy()
+def ours(design, cov_type="cluster", **options):
+    edges = design.edges
+    return partial(_fit, design.formula, design.data, edges, cov_type, options)
 
 
-def against_ols(design, baseline, repeats, target, cov_type="cluster"):
-    data = phi.add_exposure(design.formula, design.data)
-    data = data.fillna(dict.fromkeys(data.filter(like="mean_"), 0.0))
-
-    def ols():
-        return smf.ols(baseline, data).fit(cov_type="cluster", cov_kwds={"groups": data.cluster})
-
-    mine, theirs = seconds(ours(design, cov_type), ols, repeats=repeats)
-    return f"{mine:.3f} s against {theirs:.3f} s: {mine / theirs:.2f} times (target {target})"
+def _fit(formula, data, edges, cov_type, options):
+    """A network's formula finds ``edges`` here."""
+    return phi.aipw(formula, data, **options).fit(cov_type).tidy()
 
 
-def rows_20_000():
-    return against_ols(households(5_000, seed=0), BASELINE, 30, 2)
+def clusters(rows, size, exposure="", subsets=1, ties=None):
+    """Clusters of one size, confounded by x, whose members take the subsets in turn."""
+    rng, position = np.random.default_rng(0), np.arange(rows)
+    x = rng.normal(size=rows)
+    z = (rng.random(rows) < expit(0.5 * x)).astype(int)
+    data = pd.DataFrame({"id": position, "cluster": position // size, "x": x, "z": z})
+    data["role"] = position % size % subsets
+    data["y"] = z + x + rng.normal(size=rows)
+    arguments = ", ".join(filter(None, ["cluster", exposure, "subsets=role" * (subsets > 1)]))
+    return Simulation(data, pd.Series(), f"y ~ z | exposure({arguments}) + x", edges=ties)
 
 
-def rows_1_000_000():
-    design = households(250_000, seed=0)
-    timing = against_ols(design, BASELINE, 5, 1)
-    return f"{timing}; {gigabytes(ours(design)):.2f} GB (target 1)"
+def with_levels(n_clusters, levels):
+    """Households of four in schools, whose effects move treatment and outcome."""
+    design, rng = households(n_clusters, seed=0), np.random.default_rng(0)
+    data = design.data.assign(school=design.data["cluster"] % levels)
+    shift = rng.normal(size=levels)[data["school"]]
+    z = (rng.random(len(data)) < expit(0.5 * (data["x"] + shift))).astype(int)
+    data = data.assign(z=z, y=data["y"] - data["z"] + z + shift)
+    return Simulation(data, design.truth, f"{design.formula} | school")
 
 
-def rows_10_000_000():
-    small, large = (ours(households(clusters, seed=0)) for clusters in (250_000, 2_500_000))
-    (short, long), (little, much) = seconds(small, large, repeats=2), map(gigabytes, (small, large))
-    return (
-        f"{long:.1f} s, {long / short:.1f} times a million rows; {much:.1f} GB, "
-        f"{much / little:.1f} times (targets 12)"
-    )
+def with_hubs(rows, degree):
+    """Three ties from everyone, and five people with very many."""
+    rng = np.random.default_rng(0)
+    unit = np.append(np.repeat(np.arange(5, rows), 3), np.repeat(np.arange(5), degree))
+    ties = pd.DataFrame({"id": unit, "neighbour": rng.integers(rows, size=len(unit))})
+    ties = ties.query("id != neighbour").drop_duplicates()
+    return clusters(rows, 100, "network=edges, unit=id", ties=ties)
 
 
 def twenty_covariates():
     design = households(200_000, children=(1, 6), parents=(1, 2), idle_covariates=19, seed=0)
-    idle = " + ".join(f"w{number}" for number in range(1, 20))
-    return against_ols(design, f"{BASELINE[:-1]} + {idle})", 2, 5)
+    return design, f"{BASELINE[:-1]} + {' + '.join(f'w{k}' for k in range(1, 20))})"
 
 
 def two_thousand_villages():
-    design = villages(2_000, size=(20, 100), roles=2, seed=0)
     baseline = BASELINE.replace("child", "female").replace("parent", "male")
-    return against_ols(design, baseline, 5, 10)
+    return villages(2_000, size=(20, 100), roles=2, seed=0), baseline
+
+
+# A design with its regression; the number of runs; the target.
+AGAINST = {
+    "20,000 rows": (lambda: (households(5_000, seed=0), BASELINE), 30, "1.3 times statsmodels"),
+    "1,000,000 rows": (lambda: (households(250_000, seed=0), BASELINE), 3, "0.7 times statsmodels"),
+    "1,000,000 rows, 20 covariates, households of 2-8": (twenty_covariates, 1, ""),
+    "2,000 villages of 20-100": (two_thousand_villages, 5, "3 times statsmodels"),
+    "20,000 rows, 300 fixed effects": (
+        lambda: (with_levels(5_000, 300), f"{BASELINE} | school"),
+        15,
+        "5 times pyfixest",
+    ),
+    "1,000,000 rows, 10,000 fixed effects": (
+        lambda: (with_levels(250_000, 10_000), f"{BASELINE} | school"),
+        2,
+        "5 times pyfixest, 1.5 GB",
+    ),
+}
+
+
+def regressions(design, formula):
+    """Clustered least squares by statsmodels, which absorbs no fixed effects, and by pyfixest."""
+    import pyfixest
+
+    data = phi.add_exposure(design.formula, design.data)
+    data = data.fillna(dict.fromkeys(data.filter(like="mean_"), 0.0))
+    groups = {"groups": data["cluster"]}
+    calls = {"pyfixest": lambda: pyfixest.feols(formula, data, vcov={"CRV1": "cluster"}).tidy()}
+    if "|" not in formula:
+        calls["statsmodels"] = lambda: smf.ols(formula, data).fit("pinv", "cluster", groups)
+    return calls
+
+
+def against_regression(harness):
+    for name, (build, runs, target) in harness.chosen(AGAINST):
+        design, formula = build()
+        others = regressions(design, formula)
+        mine, *theirs = seconds([ours(design), *others.values()], harness.draws(runs))
+        row = {"case": name, "pyhetint": f"{mine:.3f} s", "GB": f"{gigabytes(ours(design)):.2f}"}
+        row |= {"statsmodels": "", "pyfixest": "", "target": target}
+        for other, taken in zip(others, theirs, strict=True):
+            row[other] = f"{taken:.3f} s: {mine / taken:.2f} times"
+        yield row
+
+
+def subsets(count):
+    return [ours(clusters(20_000, 8, subsets=each)) for each in (count, 2)]
+
+
+def large_clusters():
+    return [
+        ours(clusters(100_000, size, SHARES.replace("0.45, 0.55", "0.5"))) for size in (2_000, 200)
+    ]
+
+
+def mixed_on_worms():
+    data = pd.read_csv(Path(REFERENCE) / "worms.csv").dropna(subset="took98")
+    formula = 'infected99 ~ took98 | exposure(school, measure="share", bins=[0, 0.25])'
+    design = Simulation(data, pd.Series(), formula)
+    return ours(design, propensity="mixed"), ours(design)
+
+
+def summary():
+    """Results remember what they have worked out, so each summary needs a fit of its own."""
+    design, fits = households(5_000, seed=0), []
+
+    def fit():
+        fits.append(phi.aipw(design.formula, design.data).fit())
+        fits[-1].tidy()
+
+    fit()
+    return lambda: str(fits.pop().summary()), fit
 
 
 def matching_variance():
-    return against_ols(households(5_000, seed=0), BASELINE, 5, 40, "matching")
+    design = households(5_000, seed=0)
+    return ours(design, "matching"), ours(design)
 
 
 def importing():
-    def load(module):
-        return lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
+    command = [sys.executable, "-c"]
+    return [
+        partial(subprocess.run, [*command, f"import {name}"], check=True)
+        for name in ("pyhetint", "formulaic")
+    ]
 
-    mine, theirs = seconds(load("pyhetint"), load("formulaic"), repeats=10)
-    return f"{mine:.3f} s against {theirs:.3f} s: {mine / theirs:.2f} times (target 1.25)"
 
-
-def vaccinesim():
-    if not (folder := os.environ.get("PYHETINT_REFERENCE_DATA")):
-        return "skipped: PYHETINT_REFERENCE_DATA is not set"
-    data = pd.read_csv(Path(folder) / "vaccinesim.csv")
+def mixed_on_vaccinesim():
+    data = pd.read_csv(Path(REFERENCE) / "vaccinesim.csv")
     data["river"] = data.groupby("group").X2.transform("mean")
 
-    def fit(propensity):
-        formula, options = "Y ~ A | exposure(group) + river", {"propensity": propensity}
-        return lambda: (
-            phi.ipw(formula, data, normalize=False, **options)
-            .fit()
-            .allocation([0.3, 0.45, 0.6])
-            .tidy()
-        )
+    def allocations(propensity):
+        model = phi.ipw("Y ~ A | exposure(group) + river", data, propensity=propensity)
+        return model.fit().allocation([0.3, 0.45, 0.6]).tidy()
 
-    return "logit {:.2f} s, mixed {:.2f} s".format(*seconds(fit("logit"), fit("mixed"), repeats=3))
+    return [partial(allocations, propensity) for propensity in ("mixed", "logit")]
 
 
-CASES = {
-    case.__name__: case
-    for case in (
-        rows_20_000,
-        rows_1_000_000,
-        rows_10_000_000,
-        twenty_covariates,
-        two_thousand_villages,
-        matching_variance,
-        importing,
-        vaccinesim,
-    )
+# Two calls; the number of runs; the most that the first may take over the second.
+RATIOS = {
+    "5 subsets over 2": (partial(subsets, 5), 3, 8),
+    "8 subsets over 2": (partial(subsets, 8), 3, 20),
+    "clusters of 2,000 over 200": (large_clusters, 5, 2),
+    "summary() over the fit": (summary, 15, 1),
+    'cov_type="matching" over the default': (matching_variance, 3, ""),
+    "importing, over formulaic": (importing, 5, 1.25),
+}
+if REFERENCE:
+    RATIOS['"mixed" over the default, on worms'] = (mixed_on_worms, 5, 5)
+    RATIOS['"mixed" over "logit", on vaccinesim'] = (mixed_on_vaccinesim, 3, "")
+
+
+def ratios(harness):
+    for name, (build, runs, target) in harness.chosen(RATIOS):
+        first, second = seconds(build(), harness.draws(runs))
+        times = f"{first:.3f} s over {second:.3f} s"
+        yield {"case": name, "times": times, "ratio": f"{first / second:.2f}", "at most": target}
+
+
+# A design, given how many times the usual size it has.
+GROWTH = {
+    "rows, from 100,000": lambda times: households(25_000 * times, seed=0),
+    "cluster size, from 100": lambda times: clusters(20_000 * times, 100 * times, SHARES),
+    "levels, from 300 on 20,000 rows": lambda times: with_levels(5_000 * times, 300 * times),
+    "degree of unbinned hubs, from 300": lambda times: with_hubs(50_000, 300 * times),
 }
 
+
+def growth(harness):
+    """Time and memory at the usual size and at ten times it."""
+    for name, build in harness.chosen(GROWTH):
+        calls = [ours(build(times)) for times in (1, 10)]
+        (short, long), (little, much) = seconds(calls, harness.draws(2)), map(gigabytes, calls)
+        yield {
+            "ten times the": name,
+            "time": f"{short:.3f} s to {long:.3f} s: {long / short:.1f} times",
+            "memory": f"{little:.3f} GB to {much:.3f} GB: {much / little:.1f} times",
+        }
+
+
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", phi.PyhetintWarning)
-    if len(sys.argv) == 2:
-        print(f"{sys.argv[1]}: {CASES[sys.argv[1]]()}", flush=True)
-    else:
-        for name in sys.argv[1:] or CASES:
-            subprocess.run([sys.executable, __file__, name], check=True)
+    Harness(__doc__, [against_regression, ratios, growth]).run()
