@@ -9,6 +9,7 @@ import numpy as np
 
 from pyhetint._types import Floats, Note
 from pyhetint.errors import SupportError, check_choice, listing
+from pyhetint.estimation.absorbed import check_identified, identified_plan
 from pyhetint.estimation.components import Component, combine
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.nulls import Null
@@ -37,6 +38,7 @@ class Analysis:
 
     def estimate(self, plan: Plan) -> Estimates:
         """Estimate a plan's effects. One that turns out to have no sampling error is skipped."""
+        plan = identified_plan(self.fit, plan)
         found, scored = self._evaluate(plan)
         varies = found.basis.variances(found.contrasts) > 0
         estimands = [each for each, keep in zip(plan.estimands, varies, strict=True) if keep]
@@ -52,6 +54,7 @@ class Analysis:
     def restrictions(self, null: Null) -> Restrictions:
         """A null hypothesis as contrasts in a basis."""
         _need_equalities(null)
+        check_identified(self.fit, null)
         forms = [combine((1.0, left), (-1.0, right)) for left, right in null.equalities]
         scored = self._scored(component for form in forms for component in form)
         basis, contrasts = scored.basis, scored.contrasts(forms)
@@ -63,6 +66,7 @@ class Analysis:
             restrictions = self.restrictions(null)
             return restrictions.wald() if method == "wald" else restrictions.bonferroni()
         _need_equalities(null)
+        check_identified(self.fit, null)
         if self.variance.links and self.variance.links.kernel is not None:
             raise SupportError(
                 'Linked clusters keep the halves dependent. Use method="wald".'
