@@ -34,6 +34,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - Start: index.md
+  - studies.md
   - Vignettes:
       - vignettes/01_quick_start.md
       - vignettes/02_coming_from_ols.md

@@ -157,7 +157,7 @@ class Model:
             raise PyhetintError('cov_kwds must be a dict, such as {"groups": "school"}.')
         cov_kwds, notes = dict(cov_kwds or {}), list(self._notes)
         variance = Variance.read(self._estimator, cov_type, cov_kwds, self._source, self._sample)
-        adjusted = any(each.sample.responded is not None for each in self._problems)
+        adjusted = any(each.sample.response_matrix is not None for each in self._problems)
         if adjusted and cov_type in ("plugin", "matching"):
             raise PyhetintError(
                 f'cov_type={cov_type!r} leaves out the noise that missing="adjust" adds. Use the '
@@ -276,10 +276,9 @@ def _first_stage(problem: Problem) -> Problem:
     """
     sample, source, settings = problem
     specification = source.specification
-    assert sample.take_up is not None and specification.take_up is not None
-    took = np.where(sample.averaged, sample.take_up, 0.0)
+    assert specification.take_up is not None
     return Problem(
-        replace(sample, outcome=took, responded=None, response_matrix=None, unanswered=None),
+        sample.first_stage(),
         replace(source, specification=replace(specification, outcome=specification.take_up)),
         replace(settings, floor=False),
     )

@@ -27,10 +27,11 @@ from pyhetint.nuisance.outcome.ols import OlsModel
 from pyhetint.nuisance.outcome.regression import RegressionModel
 from pyhetint.nuisance.outcome.regressor import RegressorModel
 from pyhetint.nuisance.propensity.classifier import ClassifierModel
-from pyhetint.nuisance.propensity.independent import LogitModel
+from pyhetint.nuisance.propensity.given import GivenModel
 from pyhetint.nuisance.propensity.kernel import KernelModel
 from pyhetint.nuisance.propensity.mixed import MixedModel
 from pyhetint.nuisance.propensity.multinomial import MultinomialModel
+from pyhetint.nuisance.propensity.offsets import LogitModel
 from pyhetint.origins.compliers import Compliers
 from pyhetint.origins.origin import OneFit
 from pyhetint.origins.ratio import Ratio
@@ -60,7 +61,7 @@ PUBLIC: tuple[type, ...] = (
 )
 _PRIVATE: tuple[type, ...] = (
     *(Note, Cell, ExposureMap, FixedEffect, ModelMatrix, Sample, ErrorGroups),
-    *(MultinomialModel, LogitModel, MixedModel, KernelModel, ClassifierModel, Learner),
+    *(MultinomialModel, LogitModel, MixedModel, KernelModel, GivenModel, ClassifierModel, Learner),
     *(RegressionModel, MatchingModel, RegressorModel, OlsModel, NoOutcomeModel),
     *(propensities.IndependentDesign, propensities.BlockDesign, propensities.ObservedDesign),
     *(arms.StatedArms, arms.ReadArms, schemes.FixedNumbers, schemes.CommonRates),
