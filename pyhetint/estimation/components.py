@@ -10,8 +10,8 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from pyhetint.sample.strata import Cell, Stratum
 
 MAX_EXPOSURES = 20_000
 _NEGLIGIBLE = 1e-15
+_LEVELS: WeakKeyDictionary[Stratum, dict[tuple[int, float], Floats]] = WeakKeyDictionary()
 
 
 class StratumScore:
@@ -121,7 +122,7 @@ class Allocated(Rule):
 
     def mixture(self, stratum: Stratum) -> Iterator[tuple[Cell, Floats]]:
         axes, kinds = range(len(stratum.compositions)), stratum.sample.exposure_map.kinds
-        tables = [stratum.level_table(k, partial(_binomials, self.alphas[k])) for k in axes]
+        tables = [_allocated_levels(stratum, k, self.alphas[k]) for k in axes]
         own = self.alphas[stratum.subset * max(len(kinds), 1)] if self.z is None else self.z
         for z, chance in enumerate([1 - own, own]):
             yield from _product(stratum, z, tables, chance)
@@ -187,12 +188,20 @@ def binomial(treated: Ints, size: Ints | int, alpha: float) -> Floats:
     """The chance of so many treated among so many, each treated with probability ``alpha``."""
     from scipy.special import gammaln, xlog1py, xlogy
 
-    ways = gammaln(size + 1) - gammaln(treated + 1) - gammaln(size - treated + 1)
-    return np.exp(ways + xlogy(treated, alpha) + xlog1py(size - treated, -alpha))
+    numbers = np.arange(np.max(size, initial=0) + 1)
+    factorials = gammaln(numbers + 1)
+    successes, failures = xlogy(numbers, alpha) - factorials, xlog1py(numbers, -alpha) - factorials
+    return np.exp(factorials[size] + successes[treated] + failures[size - treated])
 
 
-def _binomials(alpha: float, size: int) -> Floats:
-    return binomial(np.arange(size + 1), size, alpha)
+def _allocated_levels(stratum: Stratum, axis: int, alpha: float) -> Floats:
+    """Levels by compositions: their chances under an allocation."""
+    known = _LEVELS.setdefault(stratum, {})
+    if (axis, alpha) not in known:
+        known[axis, alpha] = stratum.level_table(
+            axis, lambda n: binomial(np.arange(n + 1), n, alpha)
+        )
+    return known[axis, alpha]
 
 
 def _product(

@@ -229,10 +229,10 @@ def plan_allocation(
     )
     if is_coarse(fit) and fit.settings.estimator == "ols":
         text = (
-            "This regression gives every count within a level of exposure the same outcome, but an "
-            "allocation moves the count there too. Use aipw, or count the neighbours without bins."
+            "The regression gives every count within a level of exposure the same outcome, so the "
+            "allocations add a curve in the count, fitted to its residuals."
         )
-        planner.plan.notes.append(Note(text, serious=True))
+        planner.plan.notes.append(Note(text))
     return planner.plan
 
 

@@ -76,6 +76,8 @@ class Estimand:
 
     def linearize(self, values: Mapping[Component, float]) -> tuple[float, Form]:
         """The estimate, and its derivative in each component."""
+        if len(self.forms) == 1:
+            return sum(c * values[part] for part, c in self.forms[0].items()), self.forms[0]
         weights = [values[w] if isinstance(w, Component) else w for w in self.weights]
         total = sum(weights)
         effects = [sum(c * values[part] for part, c in form.items()) for form in self.forms]

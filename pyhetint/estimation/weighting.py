@@ -113,7 +113,9 @@ class MixtureScore(StratumScore):
         self._errors[span] = fitted.stratum.outcome[span] - prediction[span]
         self.predicted += np.multiply(prediction, mix, out=prediction)
         self.cover(span)
-        if (found := bin_of(self._fit, fitted, cell)) and self.weights[span].any():
+        # A regression's effects at a level stay its coefficients, but an allocation is none of them.
+        extended = fitted.propensity is None and isinstance(self._rule, Allocated)
+        if (found := bin_of(self._fit, fitted, cell)) and (extended or self.weights[span].any()):
             self._move_within(found, cell.z, mix)
         if not self._fixed:
             imbalance = np.multiply(self.averaging.target, mix, out=prediction)

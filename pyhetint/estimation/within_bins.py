@@ -8,6 +8,7 @@ for: an allocation's binomial ones, or those of the bin's treated and untreated 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +18,7 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints
 from pyhetint.estimation.components import binomial
+from pyhetint.estimation.counts import HeldCounts
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.numerics.glm import least_squares
 from pyhetint.numerics.grouping import compress
@@ -27,6 +29,8 @@ _DEGREE = 3
 _CLUSTERS_PER_TERM = 10
 # A term past the lines is left out once it would add this multiple of the mean's variance.
 _MAX_INFLATION = 10.0
+# A curve is trusted this far past the counts that were seen, as a share of their range.
+_MARGIN = 0.25
 
 
 class _Variable(NamedTuple):
@@ -41,25 +45,6 @@ class _Variable(NamedTuple):
         return (
             (counts / np.maximum(sizes, 1) if self.share else counts) - self.centre
         ) / self.scale
-
-
-class _Counts(NamedTuple):
-    """Every count that one level of an axis holds, for each number of neighbours.
-
-    ``column`` numbers the distinct sizes, and ``column_of`` gives each composition's.
-    """
-
-    counts: Ints
-    sizes: Ints
-    column: Ints
-    column_of: Ints
-
-    def mean(self, values: Floats, alpha: float) -> Floats:
-        """Per composition, the mean of one value per count under an allocation, given the level."""
-        chance, length = binomial(self.counts, self.sizes, alpha), self.column_of.max() + 1
-        totals = np.bincount(self.column, chance, length)
-        sums = np.bincount(self.column, chance * values, length)
-        return (sums / np.where(totals > 0, totals, 1.0))[self.column_of]
 
 
 class _Projection(NamedTuple):
@@ -107,21 +92,17 @@ class Bin:
     fitted: FittedStratum
     covariates: Floats
     exposure: tuple[int, ...]
-    axes: dict[int, _Counts | None]
+    axes: dict[int, HeldCounts | None]
 
     def toward_allocation(
         self, z: int, alphas: Sequence[float], target: Floats, weights: Floats, errors: Floats
     ) -> Move | None:
         """Move a cell to an allocation's counts. ``target`` holds the cell's coefficient."""
         own, stratum = self._projection(z), self.fitted.stratum
-        means = np.zeros((len(self._terms), stratum.compositions.shape[1]))
-        for line, (variable, power) in zip(means, self._terms, strict=True):
-            held = self._held(variable.axis)
-            values = variable.of(held.counts, held.sizes) ** power
-            line[:] = held.mean(values, alphas[variable.axis])
+        means = self._allocated_means(tuple(alphas))
         gap = means @ stratum.composition_totals(target)
         gap -= own.total(target, self.covariates) + own.residuals @ weights
-        if (move := self._move(z, gap, errors, float(weights.sum()))) is None:
+        if (move := self._move(z, gap, errors, float(target.sum()))) is None:
             return None
         wanted = (move.coefficients @ means)[stratum.composition]
         return move._replace(predicted=wanted - own.predict(move.coefficients, self.covariates))
@@ -172,15 +153,13 @@ class Bin:
         span = stratum.span(Cell(z, self.exposure))
         ratio = 1 / np.maximum(self.fitted.within_cell[span], 1e-100)
         for axis in self.axes:
-            held = self._held(axis)
-            chance = binomial(held.counts, held.sizes, alphas[axis])
-            totals = np.bincount(held.column, chance, held.column_of.max() + 1)[held.column_of]
+            totals = self._held(axis).total(1.0, alphas[axis])
             ratio *= binomial(*self._seen(axis, span), alphas[axis])
             ratio /= np.maximum(totals, 1e-100)[stratum.composition[span]]
         return ratio
 
     def beyond(self, z: int, alphas: Sequence[float]) -> Floats:
-        """Per composition, an allocation's chance of a count or share past those seen in a cell."""
+        """Per composition, an allocation's chance of a count or share well past those seen."""
         span = self.fitted.stratum.span(Cell(z, self.exposure))
         inside = np.ones(self.fitted.stratum.compositions.shape[1])
         for axis in self.axes:
@@ -189,11 +168,24 @@ class Bin:
             for variable in (_Variable(axis, False), _Variable(axis, True)):
                 seen = variable.of(*self._seen(axis, span))
                 values = variable.of(held.counts, held.sizes)
-                within &= (seen.min() <= values) & (values <= seen.max())
+                margin = _MARGIN * np.ptp(seen)
+                within &= (seen.min() - margin <= values) & (values <= seen.max() + margin)
             inside *= held.mean(within, alphas[axis])
         return 1 - inside
 
-    def _held(self, axis: int) -> _Counts:
+    def _allocated_means(self, alphas: tuple[float, ...]) -> Floats:
+        """Terms by compositions: the polynomial's means under an allocation."""
+        if (key := (HeldCounts, self.exposure, alphas)) not in self.fitted.memory:
+            lines = []
+            for variable, power in self._terms:
+                held = self._held(variable.axis)
+                values = math.prod([variable.of(held.counts, held.sizes)] * power)
+                lines.append(held.mean(values, alphas[variable.axis]))
+            self.fitted.memory[key] = np.array(lines)
+        means: Floats = self.fitted.memory[key]
+        return means
+
+    def _held(self, axis: int) -> HeldCounts:
         held = self.axes[axis]
         assert held is not None
         return held
@@ -293,20 +285,11 @@ def bin_of(fit: Fit, fitted: FittedStratum, cell: Cell) -> Bin | None:
     if not is_coarse(fit) or fitted.support.get(cell, 0) < fit.settings.min_clusters:
         return None
     if (key := (Bin, cell.exposure)) not in fitted.memory:
-        axes: dict[int, _Counts | None] = {0: None}
+        axes: dict[int, HeldCounts | None] = {0: None}
         if not fit.sample.exposure_map.given:
-            held = [_held_counts(fitted, *pair) for pair in enumerate(cell.exposure)]
-            axes = {k: each for k, each in enumerate(held) if np.bincount(each.column).max() > 1}
+            held = [HeldCounts(fitted.stratum, *pair) for pair in enumerate(cell.exposure)]
+            axes = {k: each for k, each in enumerate(held) if each.several}
         covariates = fitted.stratum.terms(fit.outcome_task.matrix)
         fitted.memory[key] = Bin(fitted, covariates, cell.exposure, axes) if axes else None
     found: Bin | None = fitted.memory[key]
     return found
-
-
-def _held_counts(fitted: FittedStratum, axis: int, level: int) -> _Counts:
-    stratum = fitted.stratum
-    sizes, column_of = np.unique(stratum.compositions[axis], return_inverse=True)
-    column = np.repeat(np.arange(len(sizes)), sizes + 1)
-    counts = np.arange(len(column)) - (np.cumsum(sizes + 1) - sizes - 1)[column]
-    inside = stratum.sample.exposure_map.level(axis, counts, sizes[column]) == level
-    return _Counts(counts[inside], sizes[column[inside]], column[inside], column_of)

@@ -1,0 +1,85 @@
+"""Allocations and direct effects when the outcome moves with the count inside a level."""
+
+import numpy as np
+import pytest
+from scipy.stats import binom
+
+import pyhetint as phi
+from tests.estimation.studies import assert_near, cluster_mean, others, units
+
+SHARES = 'y ~ z | exposure(c, measure="share", bins=[0, 0.5]) + x'
+SATURATIONS = [0.3, 0.5, 0.7]
+
+
+@pytest.fixture(scope="module")
+def villages():
+    rng = np.random.default_rng(1)
+    d = units(rng.integers(12, 25, 400))
+    d["z"] = 1 * (d.u < rng.choice(SATURATIONS, 400)[d.c])
+    d["share"], d["group"] = others(d, d.z) / (d.n - 1), d.index % 2
+    return d.assign(y=d.z + 2 * d.share + 0.3 * d.x + 0.1 * d.e)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "options"),
+    [
+        (phi.aipw, {}),
+        (phi.aipw, {"propensity": phi.TwoStage(SATURATIONS, [1 / 3] * 3)}),
+        (phi.aipw, {"outcome": "pooled", "average": "unit", "weights": "n"}),
+        (phi.ipw, {}),
+        (phi.ols, {}),
+    ],
+)
+def test_an_allocation_on_binned_shares(villages, estimator, options):
+    found = estimator(SHARES, villages, **options).fit().allocation([0.3, 0.7])
+    assert_near(found, "indirect(0.7,0.3)", 0.8, 0.05)
+    assert_near(found, "direct(0.3)", 1.0, 0.05)
+
+
+def test_a_learner_and_groups(villages):
+    from sklearn.linear_model import LinearRegression
+
+    res = phi.aipw(SHARES, villages, outcome=LinearRegression()).fit()
+    assert_near(res.allocation([0.3, 0.7], by="group"), "indirect_1(0.7,0.3)", 0.8, 0.05)
+
+
+@pytest.mark.parametrize("target", ["all", "treated"])
+def test_the_arms_are_compared_at_the_same_counts(villages, target):
+    lower = villages[villages.share < 0.5].groupby("z").share.mean()
+    assert 2 * (lower[1] - lower[0]) > 0.04
+    assert_near(phi.aipw(SHARES, villages).fit().ade(target=target), "ADE(0)", 1.0, 0.02)
+
+
+@pytest.mark.parametrize("estimator", [phi.aipw, phi.ipw, phi.ols])
+@pytest.mark.parametrize("term", ["measure='any'", "bins=[0, 2]"])
+def test_an_allocation_on_a_curve_in_the_count(estimator, term):
+    d = units(np.random.default_rng(2).integers(3, 7, 2000)).assign(z=lambda d: 1 * (d.u < 0.45))
+    d["y"] = d.z + np.sqrt(others(d, d.z)) + 0.1 * d.e
+    count, size = np.arange(6)[:, None], d.n.to_numpy() - 1
+    gain = np.sqrt(count.ravel()) @ (binom.pmf(count, size, 0.6) - binom.pmf(count, size, 0.3))
+    found = estimator(f"y ~ z | exposure(c, {term})", d).fit().allocation([0.3, 0.6])
+    assert_near(found, "indirect(0.6,0.3)", cluster_mean(d, gain), 0.03)
+
+
+def test_the_bins_of_a_given_exposure(villages):
+    res = phi.aipw("y ~ z | exposure(c, given=share, bins=[0, 0.5]) + x", villages).fit()
+    assert_near(res, "ADE(0)", 1.0, 0.02)
+
+
+@pytest.mark.filterwarnings("error::pyhetint.errors.PyhetintWarning")
+def test_only_an_allocation_far_past_the_counts_seen_warns(villages):
+    res = phi.aipw(SHARES, villages.assign(z=1 * (villages.u < 0.5))).fit()
+    res.allocation([0.4, 0.6])
+    few = villages.assign(z=1 * (villages.u < 0.3))
+    with pytest.warns(phi.PyhetintWarning, match="without support"):
+        phi.aipw(SHARES, few).fit().allocation([0.3, 0.95])
+
+
+def test_smoothing_follows_the_rule_of_allocations():
+    d = units([41] * 150).assign(z=lambda d: 1 * (d.u < 0.5), y=lambda d: d.e)
+    model = phi.aipw('y ~ z | exposure(c, measure="share")', d, propensity=phi.Bernoulli(0.5))
+    found = model.fit().smoothed([0.5, 0.85], 0.1)
+    assert list(found.params.index) == ["ADE(0.5)"]
+    assert "never seen" in found.skipped.set_index("term").reason["ASE0(0.85)"]
+    with pytest.warns(phi.PyhetintWarning, match="without support"):
+        model.fit().smoothed([0.5, 0.65], 0.1)
