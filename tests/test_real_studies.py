@@ -74,7 +74,9 @@ def test_rsby_with_counted_exposure_is_told_of_its_arm_first(read):
 
 @pytest.mark.parametrize(("terms", "kind"), [("", ""), (" + enrolled97 + age + male", "_lin")])
 def test_progresa(progresa, agrees, terms, kind):
-    results = phi.aipw(PROGRESA + terms, progresa, average="unit").fit()
+    # Lin's regression has the covariates in the outcome model alone.
+    options = {"propensity_terms": "1"} if terms else {}
+    results = phi.aipw(PROGRESA + terms, progresa, average="unit", **options).fit()
     assert list(results.params.index) == ["ASE0_0(1)", "total_1(1)"]
     agrees(results, "progresa", f"nonpoor{kind}_CR2", {"ASE0_0(1)": "treated_village"})
     agrees(results, "progresa", f"poor{kind}_CR2", {"total_1(1)": "treated_village"})

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints
+from pyhetint.errors import listing
 from pyhetint.inference.randomization.redraws import DealtArms, Redraw, holding
 from pyhetint.nuisance.experiments.arms import ReadArms, StatedArms, by_cluster
 from pyhetint.nuisance.experiments.drawn import Assignment
@@ -128,7 +129,23 @@ def _read_arms(design: ReadArms, sample: Sample, rng: np.random.Generator) -> Re
     size = np.minimum(sizes, sizes.max(where=short, initial=-1) + 1)
     block, _ = joint_codes([by_cluster(sample, design.block[sample.position]), kept, size])
     focal = _pick(sample, free, kept, wanted, rng)
-    return Redraw(DealtArms.of(sample, block), focal, condition=_SHARES_DEALT * bool(sides.any()))
+    names = np.array(sample.exposure_map.names[0])[: len(arms)]
+    notes = _limits(sides, free, names[~arms & (np.bincount(arm) > 0)].tolist())
+    if sides.any():
+        notes += (_SHARES_DEALT,)
+    return Redraw(DealtArms.of(sample, block), focal, notes=notes)
+
+
+def _limits(sides: Bools, free: Bools, arms_left_out: list[str]) -> tuple[str, ...]:
+    """A note, if the focal units cannot show every kind of spillover."""
+    if sides.all():
+        return ()
+    who = [word for word, side in zip(("untreated", "treated"), sides, strict=True) if side]
+    who += ["ineligible"] * (not free.all())
+    text = f"The focal units are all {' or '.join(who)}, so the test sees only spillovers on those."
+    if arms_left_out:
+        text += f" It cannot set the other arms against {listing(arms_left_out)}."
+    return (text,) if who else ()
 
 
 def _saturations(
@@ -176,7 +193,7 @@ def _saturations(
         wanted[1],
         None if arms is None else arms[saturation],
     )
-    return Redraw(draw, focal)
+    return Redraw(draw, focal, notes=_limits(sides, free, []))
 
 
 @dataclass(frozen=True, eq=False)

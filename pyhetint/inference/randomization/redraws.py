@@ -36,15 +36,15 @@ class Redraw(NamedTuple):
         The sample rows whose outcomes the null leaves the same in every draw.
     own, exposure
         Whether the statistic looks at own treatment, and at the exposure.
-    condition
-        What the test's exactness rests on, beyond the design.
+    notes
+        What the test leaves out, and what its exactness rests on beyond the design.
     """
 
     draw: Draw
     units: Bools
     own: bool = False
     exposure: bool = True
-    condition: str = ""
+    notes: tuple[str, ...] = ()
 
 
 def redrawable(model: PropensityModel | None) -> Redrawable:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -24,7 +24,7 @@ _NULLS = {
     "effect": "no unit's {outcome} depends on anyone's {treatment}",
     "spillover": "given its own {treatment}, no unit's {outcome} depends on anyone else's",
 }
-# So many separate draws give the regressors' expectations. Their error costs power, not level.
+# Up to so many separate draws give the regressors' expectations. Their error costs only power.
 _PILOT = 200
 _BATCH = 50
 # Statistics that agree to so many decimals are tied.
@@ -33,6 +33,10 @@ _PAIRWISE = (
     "A custom design cannot be drawn with some treatments held fixed. Each draw is set against "
     "the data on the units that it gives their own treatment, and the p-value is twice the share "
     "of draws that win. It holds its level in any sample, and is on the safe side."
+)
+_MISSING = (
+    "Some outcomes are missing, so the null includes that the assignment does not change who "
+    "responds."
 )
 _STAGES = "The statistic joins the p-values of the two stages, the arms and own treatment."
 
@@ -49,6 +53,7 @@ class RandomizationTest:
         Large values speak against the null.
     pvalue : float
         The share of assignments, the observed one included, with a statistic at least as large.
+        For spillovers under `CustomDesign`, a note says how it is made instead.
     draws, seed : int
         The same two repeat the test.
     nobs : int
@@ -103,9 +108,14 @@ def randomization_test(
     # A third entropy word keeps these streams apart from any that simulated the data.
     root = np.random.SeedSequence([int(seed), 0, 1])
     rng = np.random.default_rng(root.spawn(1)[0])
+    # Nothing fitted to the observed assignment may enter: no adjusted outcome, no chosen degree.
+    if sample.unadjusted is not None:
+        sample = replace(sample, outcome=sample.unadjusted)
+    matrix = sample.outcome_matrices[0]
     usable = sample.averaged if sample.responded is None else sample.averaged & sample.responded
+    notes = [_MISSING] if sample.responded is not None or sample.unanswered is not None else []
     by_cluster = fit.settings.average == "cluster"
-    adjustment = Adjustment(sample, fit.outcome_task.matrix, fit.groups, by_cluster, spillover)
+    adjustment = Adjustment(sample, matrix, fit.groups, by_cluster, spillover)
     runner = _Runner(adjustment, usable, spec == "interacted", draws, root, n_jobs, progress)
     text = _NULLS[null].format(outcome=source.outcome_name, treatment=source.treatment_name)
     text = f"no {null}: {text}"
@@ -118,12 +128,12 @@ def randomization_test(
         observed, drawn = runner.pairs(design).T
         pvalue = np.minimum(2 * (1 + (drawn >= observed).sum()) / (draws + 1), 1.0)
         figures = float(observed.mean()), pvalue, draws, int(seed), int(usable.sum())
-        return RandomizationTest(text, *figures, drawn, (_PAIRWISE,))
+        return RandomizationTest(text, *figures, drawn, (_PAIRWISE, *notes))
 
     stages = [(each, values) for each in redraws if np.ptp(values := runner.statistics(each))]
     if not stages:
         raise _nothing_moves(spillover)
-    notes = [each.condition for each, _ in stages if each.condition]
+    notes += [note for each, _ in stages for note in each.notes]
     values = stages[0][1]
     if len(stages) > 1:
         values, notes = _join(values, stages[1][1], rng), [*notes, _STAGES]
@@ -174,6 +184,10 @@ class _Runner:
     def sample(self) -> Sample:
         return self.adjustment.sample
 
+    @property
+    def pilot(self) -> int:
+        return min(self.draws, _PILOT)
+
     def statistics(self, redraw: Redraw) -> Floats:
         """The observed statistic, and then that of each draw."""
         rows = np.flatnonzero(self.usable & redraw.units)
@@ -183,7 +197,7 @@ class _Runner:
         interacted = self.interacted and (redraw.own or self.adjustment.by_treatment)
         regressors = Regressors(self.sample, rows, redraw.own, redraw.exposure, interacted)
         draw, rng = _fresh(redraw.draw), np.random.default_rng(self.root.spawn(1)[0])
-        centre = np.asarray(sum(regressors.of(draw(rng)) for _ in range(_PILOT))) / _PILOT
+        centre = np.asarray(sum(regressors.of(draw(rng)) for _ in range(self.pilot))) / self.pilot
         statistic = partial(_score, regressors, self.adjustment.residuals(rows), centre)
         observed = statistic(Assignment.observed(self.sample))
         return np.append(np.round(observed, _DECIMALS), self._run(statistic, redraw.draw))
@@ -197,7 +211,7 @@ class _Runner:
         draw, rng = drawer.fresh(), np.random.default_rng(self.root.spawn(1)[0])
         own, totals = self.sample.treatment[regressors.rows], np.zeros_like(observed)
         times = np.zeros(len(own))
-        for assignment in (draw(rng) for _ in range(_PILOT)):
+        for assignment in (draw(rng) for _ in range(self.pilot)):
             alike = assignment.treatment[regressors.rows] == own
             totals += regressors.of(assignment) * alike
             times += alike

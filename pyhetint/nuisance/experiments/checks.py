@@ -31,6 +31,19 @@ def among(eligible: str | None) -> str:
     return f", among those marked by {eligible}" if eligible else ""
 
 
+def note_ineligible(sample: Sample, eligible: Bools) -> list[Note]:
+    """A note if some subset averages both sample rows that are ``eligible`` and others."""
+    subset, eligible = sample.subset[sample.averaged], eligible[sample.averaged]
+    if eligible.all() or not np.bincount(subset, eligible)[subset[~eligible]].any():
+        return []
+    text = (
+        "Each effect is about the units that could be in both of its cells. So one with a treated "
+        "cell leaves out the ineligible, and a spillover on the untreated may be about them alone. "
+        "To report the two groups apart, put eligibility in subsets= or by=."
+    )
+    return [Note(text)]
+
+
 def needed(sample: Sample, n_rows: int) -> Bools:
     """The caller's rows that are averaged or are the neighbour of one that is."""
     used = sample.averaged

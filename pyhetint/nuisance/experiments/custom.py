@@ -12,8 +12,8 @@ import numpy as np
 
 from pyhetint._parallel import run_tasks
 from pyhetint._types import Bools, Floats, Ints, Note
-from pyhetint.errors import DataError, PyhetintError, check_count, plural
-from pyhetint.nuisance.experiments.checks import among, read_eligible
+from pyhetint.errors import DataError, PyhetintError, check_count, listing, plural
+from pyhetint.nuisance.experiments.checks import among, note_ineligible, read_eligible
 from pyhetint.nuisance.experiments.designs import KnownDesign
 from pyhetint.nuisance.experiments.drawn import Drawer
 from pyhetint.nuisance.experiments.propensities import if_narrower
@@ -21,7 +21,7 @@ from pyhetint.nuisance.propensity.independent import check_table
 from pyhetint.nuisance.protocols import PropensityFit, PropensityModel, Task
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.source import Source
-from pyhetint.sample.strata import Cell, Stratum
+from pyhetint.sample.strata import Cell, Stratum, name_cell
 
 # Up to this many entries the table has every cell; past it, the cells that were observed.
 _WHOLE_TABLE = 10_000_000
@@ -101,6 +101,7 @@ class CustomDesign(KnownDesign):
         hits, treated, totals = (list(each) for each in zip(*parts, strict=True))
         table, times = np.sum(hits, axis=0, dtype=tally.dtype), np.sum(treated, axis=0)
         notes = _check_draws(sample, times, np.concatenate(totals), self.draws)
+        notes += note_ineligible(sample, drawer.eligible)
         tally.add(table, sample.treatment, sample.exposure)
 
         column = np.zeros(len(eligible), dtype=np.intp)
@@ -200,23 +201,29 @@ class SimulatedDesign:
 
     def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
         fits = [_SimulatedFit(stratum, self) for stratum in task.strata]
-        return list(fits), [*self.notes, *self._rarely_reached(fits, task.min_clusters)]
+        return list(fits), [*self.notes, *_hardly_reached(fits, task.min_clusters)]
 
-    def _rarely_reached(self, fits: list[_SimulatedFit], min_clusters: int) -> list[Note]:
-        rare = total = reported = 0
-        for fit in fits:
-            few = fit.observed * self.draws < _FEW_DRAWS
-            carries = np.array(list(fit.stratum.cell_clusters.values())) >= min_clusters
-            rare, total = rare + int(few.sum()), total + len(few)
-            reported += int(carries[fit.stratum.cell[few]].sum())
-        if not rare:
-            return []
-        text = (
-            f"The draws hardly reach the cells of {rare:,} of {total:,} units: fewer than "
-            f"{_FEW_DRAWS} put them there, so their probabilities are rough. Raise draws=, or "
-            "group the exposures with bins=."
-        )
-        return [Note(text, serious=reported > _MANY_UNITS * total)]
+
+def _hardly_reached(fits: list[_SimulatedFit], min_clusters: int) -> list[Note]:
+    """A note on the cells whose weights, or whose populations, rest on few draws."""
+    names, rough = [], 0
+    for fit in fits:
+        stratum = fit.stratum
+        for cell, span in stratum.cells.items():
+            if stratum.cell_clusters[cell] < min_clusters or (hits := fit.hits(cell)) is None:
+                continue
+            few = (hits > 0) & (hits < _FEW_DRAWS)
+            rough += int(few[span].sum())
+            if few[span].any() or few.sum() > _MANY_UNITS * np.count_nonzero(hits):
+                names.append(name_cell(stratum.sample, cell) + stratum.where)
+    if not names:
+        return []
+    text = (
+        f"The draws hardly reach some cells: {listing(names)}. Fewer than {_FEW_DRAWS} put some "
+        "units there, so their probabilities are rough, and a unit that none puts there is left "
+        "out of the cell's effects. Raise draws=, or group the exposures with bins=."
+    )
+    return [Note(text, serious=rough > _MANY_UNITS * sum(len(fit.stratum) for fit in fits))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,9 +240,14 @@ class _SimulatedFit(PropensityFit):
         lines = np.array([self._line(cell) for cell in self.stratum.cells])
         return self.design.hits[lines[self.stratum.cell], self._units] / self.design.draws
 
-    def probability(self, cell: Cell) -> Floats | None:
+    def hits(self, cell: Cell) -> Ints | None:
+        """How many draws put each unit in the cell; ``None`` if the table lacks it."""
         line = self._line(cell)
-        return None if line is None else self.design.hits[line, self._units] / self.design.draws
+        return None if line is None else self.design.hits[line, self._units]
+
+    def probability(self, cell: Cell) -> Floats | None:
+        hits = self.hits(cell)
+        return None if hits is None else hits / self.design.draws
 
     def treated(self) -> Floats:
         return self.design.treated[self._units] / self.design.draws

@@ -18,6 +18,7 @@ from pyhetint.nuisance.experiments.checks import (
     check_subsets,
     check_total,
     needed,
+    note_ineligible,
     read_eligible,
     refuse,
 )
@@ -116,6 +117,7 @@ class Bernoulli(KnownDesign):
             notes = check_independence(name, source.cluster[random], p[random], treatment[random])
         p = np.where(np.isnan(p), 0.5, p)
         notes = check_subsets(name, sample, p[sample.position]) or notes
+        notes += note_ineligible(sample, eligible[sample.position])
         return IndependentDesign(f"known, {name}{among(self.eligible)}", p, tuple(notes))
 
 
@@ -166,6 +168,7 @@ class CompleteRandomization(KnownDesign):
         scheme = FixedNumbers(by_kind[0], by_kind[1:], np.ones(1))
         chance = scheme.rate(kind)[0, block[sample.position]]
         notes = check_subsets("CompleteRandomization", sample, chance)
+        notes += note_ineligible(sample, eligible[sample.position])
         return BlockDesign(description + among(self.eligible), block, kind, scheme, tuple(notes))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.errors import PyhetintError
 from pyhetint.nuisance.experiments.blocks import CellTable, tabulate_cells
+from pyhetint.nuisance.experiments.checks import note_ineligible
 from pyhetint.nuisance.experiments.schemes import Scheme
 from pyhetint.nuisance.propensity.independent import TINY, Independent
 from pyhetint.nuisance.protocols import PropensityFit, Task
@@ -184,6 +185,7 @@ class ObservedDesign:
             "able to reach every cell that its neighbours allow, unless its probability is 1."
         )
         notes = [Note(text)] if len(task.sample.exposure) else []
+        notes += note_ineligible(task.sample, eligible)
         return [
             _ObservedFit(stratum, probability[stratum.rows], eligible[stratum.rows])
             for stratum in task.strata

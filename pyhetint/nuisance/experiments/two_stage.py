@@ -17,6 +17,7 @@ from pyhetint.nuisance.experiments.checks import (
     check_subsets,
     check_total,
     never_treated,
+    note_ineligible,
     read_eligible,
     refuse,
 )
@@ -50,14 +51,13 @@ def bind_read(strata: str | None, column: str | None, source: Source, sample: Sa
         eligible[sample.position[np.isin(sample.subset, subsets)]] = False
         names = listing(sample.subset_names[k] for k in subsets)
         notes.append(Note(f"Nobody in the subset {names} is treated: it is taken as ineligible."))
+    notes += note_ineligible(sample, eligible[sample.position])
 
     block, within = np.zeros(len(eligible), dtype=np.intp), ""
     if strata is not None:
         block, within = source.ids(strata, "TwoStage(strata)").codes, f" within {strata}"
-        name, remedy = (
-            f"The stratum {strata!r}",
-            "Give each cluster the block that it was drawn in.",
-        )
+        name = f"The stratum {strata!r}"
+        remedy = "Give each cluster the block that it was drawn in."
         present = np.zeros(len(block), dtype=bool)
         present[sample.position] = True
         refuse(name, (block < 0) & present, "is missing", remedy)
@@ -98,6 +98,7 @@ def bind_stated(
     notes += _check_counts(stated, scheme, levels, clusters, column, source)
     chance = shares_treated(sample, eligible[sample.position])[sample.cluster]
     notes += check_subsets("TwoStage", sample, chance * eligible[sample.position])
+    notes += note_ineligible(sample, eligible[sample.position])
     if sample.exposure_map.given:
         of_cluster = kind[source.cluster + 1]
         return StatedArms(description, scheme, levels, of_cluster, eligible, tuple(notes))

@@ -200,7 +200,7 @@ def test_an_effect_that_the_design_rules_out_appears_nowhere():
     design = phi.TwoStage([0, 0.5], [0.5, 0.5], within="complete")
     results = Trial(design).model().fit()
     # Clusters of three and of four have 0 or 2 treated, and those of one have none.
-    assert list(results.params.index) == ["ASE0(2)"]
+    assert list(results.params.index) == ["ASE0(2)", "total(1)"]
     assert results.skipped.empty
 
 
