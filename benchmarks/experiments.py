@@ -13,7 +13,6 @@ from pyhetint.simulate import Simulation, saturation
 BLOCKS = {"blocks": 4, "block_odds": 2.0, "block_effect": 1.0}
 INELIGIBLES = {"eligible": 0.6, "saturations": (0, 0.5, 1), "spillover": (0.5, 0.25)}
 STUDIES = {
-    "two arms": {"saturations": (0.4, 0.8)},
     "pure control, survey, take-up": {"shares": (2, 1, 1), "sampled": 0.5, "take_up": 0.6},
     "blocks": BLOCKS,
     "ineligibles": INELIGIBLES,
@@ -32,7 +31,9 @@ def analyses(simulation):
     if simulation.formula.endswith("C(block)"):
         formula = simulation.formula.removesuffix(" + C(block)")
         found["TwoStage, no block terms"] = partial(effects, simulation, formula, **known)
-    return {**found, "no design": partial(effects, simulation)}
+    if simulation.data["block"].nunique() <= BLOCKS["blocks"]:
+        found["no design"] = partial(effects, simulation)
+    return found
 
 
 def coverage(harness):
@@ -47,8 +48,7 @@ def coverage(harness):
     for name, design in harness.chosen(designs):
         table = harness.study(name, design, analyses).table.dropna(subset="truth")
         for analysis, rows in table.groupby("estimator", sort=False):
-            if analysis != "no design" or "pairs" not in name:
-                yield {"design": name, "analysis": analysis, **accuracy(rows)}
+            yield {"design": name, "analysis": analysis, **accuracy(rows)}
 
 
 def without_blocks(*arguments, **options):
@@ -68,7 +68,7 @@ def twelve_villages(kind, spillover, seed):
     elif kind in ("CompleteRandomization", "CustomDesign"):
         design = phi.CompleteRandomization()
         if kind == "CustomDesign":
-            design = phi.CustomDesign(reshuffle, draws=200)
+            design = phi.CustomDesign(reshuffle, draws=100)
         z = rng.permutation(len(data)) % 2
     else:
         arms = (
@@ -97,12 +97,12 @@ def both_tests(simulation):
     )
     results = model.fit()
     seed = int(simulation.data["y"].sum() * 1e6)
-    exact = partial(results.randomization_test, "spillover", 99, seed, progress=False)
+    exact = partial(results.randomization_test, "spillover", 59, seed, progress=False)
     return {"randomization": exact, "Wald": results.test_spillover}
 
 
 def randomization(harness):
-    """Rejections of no spillover at 5% with 12 clusters. A test that cannot be run does not reject."""
+    """Rejections of no spillover at 5% in 12 clusters; a test that cannot run does not reject."""
     kinds = [
         "Bernoulli",
         "CompleteRandomization",
@@ -114,7 +114,7 @@ def randomization(harness):
     ]
     for name, kind in harness.chosen({kind: kind for kind in kinds}):
         row = {"design": name}
-        for column, spillover, draws in (("level", 0, 1_000), ("power", 4, 250)):
+        for column, spillover, draws in (("level", 0, 600), ("power", 4, 150)):
             design = partial(twelve_villages, kind, spillover)
             study = harness.study(f"{name} {column}", design, both_tests, draws)
             rejected = study.draws["p_value"].le(0.05).groupby(study.draws["estimator"]).sum()

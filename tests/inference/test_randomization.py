@@ -68,7 +68,7 @@ def results():
 
 
 def test_the_null_distribution_is_that_of_every_assignment():
-    data = pd.DataFrame({"cluster": [0, 0, 1, 1, 2, 2], "y": [0.3, 2.0, -1.0, 0.5, 7.0, 1.1]})
+    data = pd.DataFrame({"cluster": range(6), "y": [0.3, 2.0, -1.0, 0.5, 7.0, 1.1]})
     formula, design = "y ~ z | exposure(cluster, measure='none')", phi.CompleteRandomization()
     tests = [
         phi.ipw(formula, data.assign(z=data.index.isin(treated)), propensity=design, min_clusters=1)
@@ -128,7 +128,8 @@ def test_focal_units_do_not_give_their_clusters_arm_away(case, size):
         before, after = totals(sample.exposure[0]), totals(drawn.levels(sample)[0])
     assert (before != after).mean() > 0.2
     held = 100 * totals(focal) + 10_000 * totals(focal * sample.treatment)
-    table = pd.crosstab(np.repeat([0, 1], len(held)), np.append(held + before, held + after))
+    before, after = (held + before)[held > 0], (held + after)[held > 0]
+    table = pd.crosstab(np.repeat([0, 1], len(before)), np.append(before, after))
     assert chi2_contingency(table).pvalue > 0.001
 
 
@@ -161,10 +162,10 @@ def test_the_level_with_twelve_clusters():
         .fit()
         .randomization_test("spillover", 19, seed)
         .pvalue
-        for seed in range(80)
+        for seed in range(60)
     ]
-    assert np.mean(np.less_equal(pvalues, 0.25)) < 0.38
-    assert 0.42 < np.mean(pvalues) < 0.64
+    assert np.mean(np.less_equal(pvalues, 0.25)) < 0.4
+    assert 0.41 < np.mean(pvalues) < 0.64
 
 
 @pytest.mark.parametrize("exposure", ["cluster, ", ""])

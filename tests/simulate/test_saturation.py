@@ -45,7 +45,7 @@ def test_the_truth_is_what_the_estimators_find():
     results = phi.aipw(sim.formula, sim.data, propensity=sim.propensity).fit()
     instrumented = sim.formula.replace("~ z", "~ [took ~ z]")
     compliers = phi.aipw(instrumented, sim.data, propensity=sim.propensity).fit()
-    parts = [results, results.total(), results.overall(), results.overall(by="subset"), compliers]
+    parts = [results, results.total(), results.overall(), results.overall(by="group"), compliers]
     table = pd.concat(part.tidy() for part in parts).drop_duplicates("term").set_index("term")
     table = table.loc[sim.truth.index]
     assert ((table.estimate - sim.truth).abs() < 3.5 * table.std_error).all()
