@@ -166,7 +166,7 @@ class RegressionFit(OutcomeFit):
             return None
         separated, fit = self._separated, self._pool(own, n_terms)
         self._separated = separated
-        return fit and _Source(fit, own, 0, n_terms)
+        return _Source(fit, own, 0, n_terms) if fit else None
 
     def _borrow(self, own: Projection, cell: Cell | None, spans: list[slice]) -> _Loan | None:
         """From the narrowest of the spans that lacks nothing, or else from the widest."""

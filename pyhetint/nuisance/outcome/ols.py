@@ -208,7 +208,8 @@ class OlsModel:
     def fit(self, task: Task) -> tuple[list[OutcomeFit], list[Note]]:
         fits: list[OlsFit] = []
         fits.extend([OlsFit(stratum, task, self.spec, fits) for stratum in task.strata])
-        return list(fits), []
+        text = 'Under spec="full" the fixed effects are the same for treated and untreated units.'
+        return list(fits), [Note(text)] if self.spec == "full" and task.matrix.absorbed else []
 
     def regression(self, task: Task, groups: Ints, names: tuple[str, str], index: Any) -> Any:
         from pyhetint.nuisance.outcome.ols_results import OlsModel as Old

@@ -94,6 +94,11 @@ class RegressorModel:
 
     def fit(self, task: Task) -> tuple[list[OutcomeFit], list[Note]]:
         sample = task.sample
+        if self._learner.classifies and sample.unadjusted is not None:
+            raise DataError(
+                'A classifier cannot be fitted to the outcome that missing="adjust" completes. Use '
+                'outcome="logit", or a regressor.'
+            )
         if self._learner.classifies and not np.isin(sample.outcome[sample.averaged], (0, 1)).all():
             raise DataError(
                 f"outcome={self._learner.name} is a classifier, which needs an outcome of 0s and "
