@@ -1,4 +1,4 @@
-"""Run independent tasks through joblib, in order, with a progress bar."""
+"""Run independent tasks in order: through joblib with a progress bar, or in two threads."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ Argument = TypeVar("Argument")
 Result = TypeVar("Result")
 
 _QUIET_SECONDS = 1.0
+# From here on numpy's calls are long enough for two threads to seldom wait for each other.
+_THREADED_ROWS = 200_000
 
 
 def check_parallel_options(n_jobs: object, progress: object) -> None:
@@ -73,6 +75,18 @@ def run_tasks(
             results.append(result)
             bar.update()
     return results
+
+
+def in_threads(
+    function: Callable[[Argument], Result], arguments: Sequence[Argument], rows: int
+) -> list[Result]:
+    """Map array work over a sample of so many ``rows``, two at a time if it is large."""
+    if rows < _THREADED_ROWS or len(arguments) < 2:
+        return [function(argument) for argument in arguments]
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(function, arguments))
 
 
 def _someone_is_watching() -> bool:

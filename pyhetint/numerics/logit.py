@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pyhetint._types import Floats
 from pyhetint.numerics.grouping import blocks
-from pyhetint.numerics.newton import Solver, maximize
+from pyhetint.numerics.newton import WORTH_ROUGH, Solver, maximize
 
 # Too weak to move a regular fit; it keeps a separated one finite.
 _RIDGE = 1e-9
@@ -40,10 +40,9 @@ class LogitLikelihood:
     ridge: Floats | float = 0.0
 
     def fit(self) -> Logit:
-        point, converged = maximize(
-            self._objective, self.curvature, self._start(), len(self.response)
-        )
-        return Logit(self, point, converged)
+        size = len(self.response)
+        rough = partial(self._objective, precision=np.float32) if size >= WORTH_ROUGH else None
+        return Logit(self, *maximize(self._objective, self.curvature, self._start(), size, rough))
 
     def index(self, point: Floats, part: slice = slice(None)) -> Floats:
         """The log odds of some rows."""
@@ -75,16 +74,16 @@ class LogitLikelihood:
         start[0] = np.log(rate / (1 - rate))
         return start
 
-    def _objective(self, point: Floats) -> tuple[float, Floats]:
+    def _objective(self, point: Floats, precision: type = np.float64) -> tuple[float, Floats]:
         shrink, expected = self._penalty * point, np.empty(len(self.response))
         value = point @ (self._totals - shrink / 2)
         for part in blocks(len(expected), len(self.terms), 4096):
             weights = None if self.weights is None else self.weights[part]
-            index = self.index(point, part)
-            capped = np.minimum(index, 700.0)
+            index = self.index(point, part).astype(precision, copy=False)
+            capped = np.minimum(index, 80.0)
             odds = np.exp(capped)
             total = odds + 1.0
-            value -= weigh(np.log(total) + (index - capped), weights).sum()
+            value -= float(weigh(np.log(total) + (index - capped), weights).sum())
             np.divide(weigh(odds, weights), total, out=expected[part])
         return value, self._totals - shrink - self.gradient(expected)
 

@@ -9,6 +9,10 @@ import numpy as np
 from pyhetint._types import Floats
 
 Solver = Callable[[Floats], Floats]
+Objective = Callable[[Floats], tuple[float, Floats]]
+
+# From so many exponentials in one evaluation, a rough objective pays for its copy of the data.
+WORTH_ROUGH = 30_000
 
 _MAX_STEPS = 150
 _MAX_HALVINGS = 40
@@ -19,13 +23,18 @@ _STALE_MOVE = 0.5
 _STALE_STEPS = 20
 # The gain per unit that is left at convergence; coefficients are then right to about 1e-9.
 _TOLERANCE = 1e-16
+# The same for a rough objective, and for the step after it, whose curvature is well known by then.
+_ROUGH_TOLERANCE, _LAST_TOLERANCE = 1e-11, 1e-13
+# A step may lose this share of the value to rounding.
+_ROUNDING, _ROUGH_ROUNDING = 1e-12, 1e-6
 
 
 def maximize(
-    objective: Callable[[Floats], tuple[float, Floats]],
+    objective: Objective,
     curvature: Callable[[Floats], Solver],
     start: Floats,
     n_units: int,
+    rough: Objective | None = None,
 ) -> tuple[Floats, bool]:
     """The maximum of a concave function, and whether it was reached.
 
@@ -36,31 +45,56 @@ def maximize(
     curvature
         Gives a function that applies the inverse of minus the Hessian. An approximation only
         slows the steps, and the gradients met on the way correct it, as in L-BFGS.
+    rough
+        The objective in single precision, whose exponentials cost a quarter as much. It takes
+        the steps as far as it can, and the objective itself then settles the last digits.
     """
-    point = anchor = start
-    value, gradient = objective(point)
-    solve = curvature(point)
-    history: list[tuple[Floats, Floats, float]] = []
-    for _ in range(_MAX_STEPS):
-        if np.abs(point - anchor).max() > _STALE_MOVE or len(history) == _STALE_STEPS:
-            solve, anchor, history = curvature(point), point, []
-        step = _corrected(solve, history, gradient)
-        if np.vdot(gradient, step) < _TOLERANCE * n_units:
-            return point + step, True
-        step = step * min(1.0, _MAX_MOVE / np.abs(step).max())
-        for _ in range(_MAX_HALVINGS):
-            with np.errstate(all="ignore"):
-                new_value, new_gradient = objective(point + step)
-            if np.isfinite(new_value) and new_value >= value - 1e-12 * (abs(value) + n_units):
+    climb = _Climb(curvature, start, n_units)
+    # A step that overflows is halved.
+    with np.errstate(all="ignore"):
+        if rough is not None:
+            climb.run(rough, _ROUGH_TOLERANCE, _ROUGH_ROUNDING)
+        converged = climb.run(objective, _LAST_TOLERANCE if rough else _TOLERANCE, _ROUNDING)
+    return climb.point, converged
+
+
+class _Climb:
+    """A point, and what the steps to it have shown of the curvature."""
+
+    def __init__(self, curvature: Callable[[Floats], Solver], start: Floats, n_units: int) -> None:
+        self._curvature, self._n_units = curvature, n_units
+        self._restart(start)
+
+    def _restart(self, point: Floats) -> None:
+        self.point = self._anchor = point
+        self._solve = self._curvature(point)
+        self._history: list[tuple[Floats, Floats, float]] = []
+
+    def run(self, objective: Objective, tolerance: float, rounding: float) -> bool:
+        """Step until the gain per unit is below the tolerance; ``False`` if it never is."""
+        value, gradient = objective(self.point)
+        for _ in range(_MAX_STEPS if np.isfinite(value) else 0):
+            moved = np.abs(self.point - self._anchor).max()
+            if moved > _STALE_MOVE or len(self._history) == _STALE_STEPS:
+                self._restart(self.point)
+            step = _corrected(self._solve, self._history, gradient)
+            if np.vdot(gradient, step) < tolerance * self._n_units:
+                self.point = self.point + step
+                return True
+            step = step * min(1.0, _MAX_MOVE / np.abs(step).max())
+            least = value - rounding * (abs(value) + self._n_units)
+            for _ in range(_MAX_HALVINGS):
+                value, new_gradient = objective(self.point + step)
+                if np.isfinite(value) and value >= least:
+                    break
+                step = step / 2
+            else:
                 break
-            step = step / 2
-        else:
-            break
-        change = gradient - new_gradient
-        if (bend := float(np.vdot(step, change))) > 0:
-            history.append((step, change, bend))
-        point, value, gradient = point + step, new_value, new_gradient
-    return point, False
+            change = gradient - new_gradient
+            if (bend := float(np.vdot(step, change))) > 0:
+                self._history.append((step, change, bend))
+            self.point, gradient = self.point + step, new_gradient
+        return False
 
 
 def _corrected(

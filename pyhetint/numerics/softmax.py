@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pyhetint._types import Floats, Ints
 from pyhetint.numerics.grouping import blocks
-from pyhetint.numerics.newton import Solver, maximize
+from pyhetint.numerics.newton import WORTH_ROUGH, Solver, maximize
 
 RIDGE = 20.0
 # Pins the intercepts' common level, and any intercept that the data would send to infinity.
@@ -48,10 +48,15 @@ class Softmax:
         if len(start) == 1:
             return start, True
         few = self._subsample()
-        expected = few.probabilities(start) @ few._weighted[0]
+        expected = few.base @ (few._weighted[0] / few.base.sum(axis=0))
         start[:, 0] = np.log(self._totals[:, 0] / expected)
-        rough = few.curvature if start.size <= _MAX_DENSE else few._approximate_curvature
-        return maximize(self._objective, rough, start, len(self.chosen))
+        curvature = few.curvature if start.size <= _MAX_DENSE else few._approximate_curvature
+        exact, rough = partial(self._objective, self.base, self.terms, self._weighted), None
+        if self.base.size >= WORTH_ROUGH:
+            base, terms = self.base.astype(np.float32), self.terms.astype(np.float32)
+            weighted = terms if self.weights is None else self._weighted.astype(np.float32)
+            rough = partial(self._objective, base, terms, weighted)
+        return maximize(exact, curvature, start, len(self.chosen), rough)
 
     def probabilities(self, coefficients: Floats) -> Floats:
         """Classes by units."""
@@ -118,17 +123,21 @@ class Softmax:
         ridge[:, 0] = _INTERCEPT_RIDGE
         return ridge
 
-    def _objective(self, coefficients: Floats) -> tuple[float, Floats]:
+    def _objective(
+        self, base: Floats, terms: Floats, weighted: Floats, coefficients: Floats
+    ) -> tuple[float, Floats]:
+        """The value and the gradient, in the precision of the arrays."""
         penalty = self._ridge * coefficients
         value = float(np.vdot(coefficients, self._totals - penalty / 2))
-        gradient, ones = self._totals - penalty, np.ones(len(self.base))
-        for part in blocks(len(self.chosen), len(self.base)):
-            mass = coefficients @ self.terms[:, part]
+        gradient, ones = self._totals - penalty, np.ones(len(base), base.dtype)
+        coefficients = coefficients.astype(base.dtype)
+        for part in blocks(len(self.chosen), len(base)):
+            mass = coefficients @ terms[:, part]
             np.exp(mass, out=mass)
-            mass *= self.base[:, part]
+            mass *= base[:, part]
             total = ones @ mass
-            value -= np.log(total) @ self._weighted[0, part]
-            gradient -= mass @ (self._weighted[:, part] / total).T
+            value -= float(np.log(total) @ weighted[0, part])
+            gradient -= mass @ (weighted[:, part] / total).T
         return value, gradient
 
     def _subsample(self) -> Softmax:

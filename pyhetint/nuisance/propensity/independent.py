@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from threading import Lock
 
 import numpy as np
 
@@ -22,6 +23,8 @@ TINY = 1e-100
 STEP = 1e-6
 # An axis with no more levels than this has them all worked out at once.
 _FEW_LEVELS = 16
+# Strata that are fitted side by side share their levels, and one of them works those out.
+_TABULATING = Lock()
 
 # Among cells, `OWN` stands for the cell that each row is in, and a cell without an exposure for
 # all the cells of its own treatment.
@@ -54,10 +57,11 @@ class _Levels:
 
     def lines(self, levels: Iterable[int]) -> dict[int, Floats]:
         """At least the given levels, each over the sample's rows."""
-        if missing := sorted(set(levels) - set(self._lines)):
-            count = len(self.axis.sample.exposure_map.levels[self.axis.number])
-            missing = list(range(count)) if count <= _FEW_LEVELS else missing
-            self._lines |= zip(missing, self._tabulate(np.array(missing)), strict=True)
+        with _TABULATING:
+            if missing := sorted(set(levels) - set(self._lines)):
+                count = len(self.axis.sample.exposure_map.levels[self.axis.number])
+                missing = list(range(count)) if count <= _FEW_LEVELS else missing
+                self._lines |= zip(missing, self._tabulate(np.array(missing)), strict=True)
         return self._lines
 
     @cached_property

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
+from pyhetint._parallel import in_threads
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.nuisance.propensity.independent import OWN, TINY, Cells
 from pyhetint.nuisance.propensity.offsets import fit_offsets
@@ -135,13 +136,11 @@ def _fit_stage(
 class _StagedFit(PropensityFit):
     offset: Offset
     stages: list[_Stage]
+    _observed: Floats
 
-    @cached_property
+    @property
     def observed(self) -> Floats:
-        product = np.ones(len(self.offset.stratum))
-        for stage in self.stages:
-            product[stage.softmax.units] *= stage.observed()
-        return np.maximum(product, TINY, out=product)
+        return self._observed
 
     def probability(self, cell: Cell) -> Floats:
         product = np.ones(len(self.offset.stratum))
@@ -177,17 +176,21 @@ class MultinomialModel:
 
     def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
         offsets, notes = fit_offsets(task)
-        fits: list[PropensityFit] = []
-        for offset in offsets:
-            stages = self._stages(task, offset)
-            fits.append(_StagedFit(offset, stages))
-            if not all(stage.softmax.converged for stage in stages):
+        fits = in_threads(partial(self._fit_stratum, task), offsets, task.sample.n_rows)
+        for fit in fits:
+            if not all(stage.softmax.converged for stage in fit.stages):
                 text = (
-                    f"The propensity model{offset.stratum.where} did not converge. Group the "
+                    f"The propensity model{fit.offset.stratum.where} did not converge. Group the "
                     "exposures with bins=, or simplify propensity_terms."
                 )
                 notes.append(Note(text, serious=True))
-        return fits, notes
+        return list(fits), notes
+
+    def _fit_stratum(self, task: Task, offset: Offset) -> _StagedFit:
+        stages, product = self._stages(task, offset), np.ones(len(offset.stratum))
+        for stage in stages:
+            product[stage.softmax.units] *= stage.observed()
+        return _StagedFit(offset, stages, np.maximum(product, TINY, out=product))
 
     def _stages(self, task: Task, offset: Offset) -> list[_Stage]:
         stratum = offset.stratum

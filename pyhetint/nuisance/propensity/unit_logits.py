@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyhetint._parallel import in_threads
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.nuisance.protocols import Task
 from pyhetint.numerics.absorbed_logit import AbsorbedLikelihood, Levels
@@ -55,27 +56,30 @@ def fit_unit_logits(task: Task, composition: bool = False) -> UnitLogits:
     if task.strata[0].separate:
         group, _ = joint_codes([sample.subset, *sample.composition])
     probability = np.empty(sample.n_rows)
-    logits, notes = [], []
+    fitted_rows = []
     for _, members in groups_of(group):
         usable = task.matrix.complete[members]
         if sample.weights is not None:
             usable &= sample.weights[members] > 0
         rows = members if usable.all() else members[usable]
-        treatment = sample.treatment[rows].astype(float)
-        varies = len(rows) and treatment.min() < treatment.max()
+        varies = 0 < np.count_nonzero(sample.treatment[rows]) < len(rows)
         if not varies or len(rows) < len(members):
             probability[members] = sample.treatment[members].mean()
-        if not varies:
-            continue
-        logit = _fit(task, rows, treatment, composition)
-        probability[rows] = logit.fitted
-        logits.append((rows, logit))
+        if varies:
+            fitted_rows.append(rows)
+
+    def fit(rows: Ints) -> tuple[tuple[Ints, Logit], list[Note]]:
         name = sample.subset_names[sample.subset[rows[0]]]
-        notes += _troubles(logit, f" for {name}" if name else "")
-    return UnitLogits(sample, tuple(logits), probability, tuple(notes))
+        logit = _fit(task, rows, composition)
+        probability[rows] = logit.fitted
+        return (rows, logit), _troubles(logit, f" for {name}" if name else "")
+
+    found = in_threads(fit, fitted_rows, sample.n_rows)
+    notes = tuple(note for _, troubles in found for note in troubles)
+    return UnitLogits(sample, tuple(pair for pair, _ in found), probability, notes)
 
 
-def _fit(task: Task, rows: Ints, treatment: Floats, composition: bool) -> Logit:
+def _fit(task: Task, rows: Ints, composition: bool) -> Logit:
     sample, matrix = task.sample, task.matrix
     sizes = _size_terms(sample, rows) if composition else np.empty((0, len(rows)))
     values = np.empty((len(matrix.values) + len(sizes), len(rows)))
@@ -93,7 +97,7 @@ def _fit(task: Task, rows: Ints, treatment: Floats, composition: bool) -> Logit:
     if matrix.absorbed:
         cluster, span = sample.origin[rows], 1 + sample.composition.sum(axis=0)[rows]
         sets = [shrunk_levels(effect.codes[rows], cluster, span) for effect in matrix.absorbed]
-    return fit_logit(terms, treatment, weights, ridge, sets)
+    return fit_logit(terms, sample.treatment[rows].astype(float), weights, ridge, sets)
 
 
 def fit_logit(
