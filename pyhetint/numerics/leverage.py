@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints
@@ -11,7 +9,8 @@ from pyhetint.numerics.grouping import groups_of
 
 # Below this summed leverage a power series beats eigenvalues. It is cut off at this accuracy.
 _SMALL = 0.15
-_ACCURACY = 1e-11
+_ACCURACY = 1e-9
+_MAX_ORDER = 14
 _SATURATED = 1 - 1e-8
 
 
@@ -42,29 +41,37 @@ def correct(basis: Floats, residual: Floats, block: Ints, power: float) -> tuple
     # Only runs of two or more units need a matrix; these are their first and last places.
     joined = np.concatenate([[False], block[1:] == block[:-1], [False]])
     firsts, lasts = (joined[1:] != joined[:-1]).nonzero()[0].reshape(-1, 2).T
-    for size, blocks in groups_of(lasts - firsts + 1):
-        units = firsts[blocks] + np.arange(size)[:, None]
-        small = own[units].sum(axis=0) < _SMALL
-        for chosen, method in ((small, _by_series), (~small, _by_eigenvalues)):
-            if count := np.count_nonzero(chosen):
-                part = units if count == len(chosen) else units[:, chosen]
-                corrected[part] = method(basis.take(part, axis=1), residual[part], power)
+    if not len(firsts):
+        return corrected, saturated
+    sizes, summed = lasts - firsts + 1, own.cumsum()
+    leverage = summed[lasts] - summed[firsts] + own[firsts]
+    if (small := leverage < _SMALL).any():
+        lengths = sizes[small]
+        starts = lengths.cumsum() - lengths
+        units = np.arange(lengths.sum()) + np.repeat(firsts[small] - starts, lengths)
+        corrected[units] = _by_series(basis.take(units, axis=1), residual[units], starts, power)
+    for size, blocks in groups_of(sizes[~small]):
+        units = firsts[~small][blocks] + np.arange(size)[:, None]
+        corrected[units] = _by_eigenvalues(basis.take(units, axis=1), residual[units], power)
     return corrected, saturated
 
 
-def _by_series(basis: Floats, residual: Floats, power: float) -> Floats:
-    """``basis`` is terms by units by blocks, and ``residual`` units by blocks."""
-    largest = np.einsum("tub,tub->b", basis, basis).max()
-    narrow = basis.shape[1] <= basis.shape[0]
-    hat = np.einsum("tub,tvb->uvb", basis, basis) if narrow else basis.transpose(1, 0, 2)
-    total = residual
-    for order in range(math.ceil(math.log(_ACCURACY) / math.log(largest)) - 1, 0, -1):
-        inner = total if narrow else np.einsum("tub,ub->tb", basis, total)
-        total = residual + (power + order - 1) / order * np.einsum("uvb,vb->ub", hat, inner)
+def _by_series(basis: Floats, residual: Floats, starts: Ints, power: float) -> Floats:
+    """The binomial series in H, for all the blocks that begin at ``starts`` at once."""
+    sizes, total, term = np.diff(starts, append=len(residual)), residual.copy(), residual
+    enough = _ACCURACY * np.abs(residual).max()
+    for order in range(1, _MAX_ORDER):
+        along = np.add.reduceat(basis * term, starts, axis=1)
+        term = np.einsum("tu,tu->u", basis, along.repeat(sizes, axis=1))
+        term *= (power + order - 1) / order
+        total += term
+        if np.abs(term).max() <= enough:
+            break
     return total
 
 
 def _by_eigenvalues(basis: Floats, residual: Floats, power: float) -> Floats:
+    """``basis`` is terms by units by blocks, and ``residual`` units by blocks."""
     factor = basis.transpose(2, 1, 0)
     wide = factor.shape[1] <= factor.shape[2]
     if wide:

@@ -74,7 +74,7 @@ class LogitLikelihood:
         start[0] = np.log(rate / (1 - rate))
         return start
 
-    def _objective(self, point: Floats, precision: type = np.float64) -> tuple[float, Floats]:
+    def _objective(self, point: Floats, precision: type = float) -> tuple[float, Floats]:
         shrink, expected = self._penalty * point, np.empty(len(self.response))
         value = point @ (self._totals - shrink / 2)
         for part in blocks(len(expected), len(self.terms), 4096):

@@ -11,7 +11,7 @@ from pyhetint._types import Floats
 Solver = Callable[[Floats], Floats]
 Objective = Callable[[Floats], tuple[float, Floats]]
 
-# From so many exponentials in one evaluation, a rough objective pays for its copy of the data.
+# From so many exponentials in one evaluation, a rough objective pays for its extra steps.
 WORTH_ROUGH = 30_000
 
 _MAX_STEPS = 150
@@ -24,7 +24,7 @@ _STALE_STEPS = 20
 # The gain per unit that is left at convergence; coefficients are then right to about 1e-9.
 _TOLERANCE = 1e-16
 # The same for a rough objective, and for the step after it, whose curvature is well known by then.
-_ROUGH_TOLERANCE, _LAST_TOLERANCE = 1e-11, 1e-13
+_ROUGH_TOLERANCE, _LAST_TOLERANCE = 1e-12, 1e-14
 # A step may lose this share of the value to rounding.
 _ROUNDING, _ROUGH_ROUNDING = 1e-12, 1e-6
 

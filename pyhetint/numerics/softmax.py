@@ -51,12 +51,9 @@ class Softmax:
         expected = few.base @ (few._weighted[0] / few.base.sum(axis=0))
         start[:, 0] = np.log(self._totals[:, 0] / expected)
         curvature = few.curvature if start.size <= _MAX_DENSE else few._approximate_curvature
-        exact, rough = partial(self._objective, self.base, self.terms, self._weighted), None
-        if self.base.size >= WORTH_ROUGH:
-            base, terms = self.base.astype(np.float32), self.terms.astype(np.float32)
-            weighted = terms if self.weights is None else self._weighted.astype(np.float32)
-            rough = partial(self._objective, base, terms, weighted)
-        return maximize(exact, curvature, start, len(self.chosen), rough)
+        large = self.base.size >= WORTH_ROUGH
+        rough = partial(self._objective, precision=np.float32) if large else None
+        return maximize(self._objective, curvature, start, len(self.chosen), rough)
 
     def probabilities(self, coefficients: Floats) -> Floats:
         """Classes by units."""
@@ -123,21 +120,20 @@ class Softmax:
         ridge[:, 0] = _INTERCEPT_RIDGE
         return ridge
 
-    def _objective(
-        self, base: Floats, terms: Floats, weighted: Floats, coefficients: Floats
-    ) -> tuple[float, Floats]:
-        """The value and the gradient, in the precision of the arrays."""
+    def _objective(self, coefficients: Floats, precision: type = float) -> tuple[float, Floats]:
         penalty = self._ridge * coefficients
         value = float(np.vdot(coefficients, self._totals - penalty / 2))
-        gradient, ones = self._totals - penalty, np.ones(len(base), base.dtype)
-        coefficients = coefficients.astype(base.dtype)
-        for part in blocks(len(self.chosen), len(base)):
-            mass = coefficients @ terms[:, part]
+        gradient, ones = self._totals - penalty, np.ones(len(self.base), precision)
+        coefficients = coefficients.astype(precision)
+        for part in blocks(len(self.chosen), len(self.base)):
+            terms: Floats = self.terms[:, part].astype(precision, copy=False)
+            weighted = terms if self.weights is None else self._weighted[:, part].astype(precision)
+            mass = coefficients @ terms
             np.exp(mass, out=mass)
-            mass *= base[:, part]
+            mass *= self.base[:, part].astype(precision, copy=False)
             total = ones @ mass
-            value -= float(np.log(total) @ weighted[0, part])
-            gradient -= mass @ (weighted[:, part] / total).T
+            value -= float(np.log(total) @ weighted[0])
+            gradient -= mass @ (weighted / total).T
         return value, gradient
 
     def _subsample(self) -> Softmax:

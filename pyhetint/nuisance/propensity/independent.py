@@ -200,12 +200,3 @@ class Independent:
         lines = levels.lines(level for level in wanted if level is not OWN)
         found = (levels.observed if level is OWN else lines[level] for level in wanted)
         return [np.log(np.maximum(line[rows], TINY)) for line in found]
-
-
-def __getattr__(name: str) -> type:
-    """`storage` still looks for this model here."""
-    if name != "LogitModel":
-        raise AttributeError(name)
-    from pyhetint.nuisance.propensity.offsets import LogitModel
-
-    return LogitModel
