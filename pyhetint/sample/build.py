@@ -164,6 +164,7 @@ def build_samples(
             notes=tuple(dict.fromkeys(own.notes)),
             given=exposures.level[0] if exposures.exposure_map.given else None,
             advice=own.advice,
+            summaries=covariates.by_call,
         )
         built.append((sample, source))
     return built

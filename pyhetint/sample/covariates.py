@@ -38,6 +38,8 @@ class Covariates:
     ----------
     summaries
         Every neighbour summary met so far, under a name that suits a column.
+    by_call
+        The same lines, by the key of the call that gave them.
     skipped
         The neighbours that a summary passed over, by the column that they lack.
     degrees
@@ -49,6 +51,7 @@ class Covariates:
         self._known: dict[str, Factor] = {}
         self._gaps: dict[bytes, str] = {}
         self.summaries: dict[str, Floats] = {}
+        self.by_call: dict[str, dict[str, Floats]] = {}
         self.skipped: Lacking = {}
         self.degrees: list[int] = []
 
@@ -168,13 +171,13 @@ class Covariates:
                 line = neighbours.summarize(how, values, marked, include_self)
                 lines[f"{expression.name}{inside}{level and f'[{level}]'}"] = line
                 words = re.findall(r"\w+", f"{how} {name} {level} {'with_self' * include_self}")
-                self._record("_".join(words), line)
+                self._record(expression, "_".join(words), line)
         return Numeric(lines, {})
 
-    def _record(self, name: str, line: Floats) -> None:
+    def _record(self, call: Expression, name: str, line: Floats) -> None:
         while name in self.summaries and not np.array_equal(self.summaries[name], line, True):
             name += "_"
-        self.summaries[name] = line
+        self.summaries[name] = self.by_call.setdefault(call.key, {})[name] = line
 
     def _groups(
         self, by: Expression | None, width: int, name: str

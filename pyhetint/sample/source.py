@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -30,6 +30,8 @@ class Source:
         The number of rows that are not averaged, by reason.
     advice
         What to do about a reason that cost most rows; empty if none did.
+    summaries
+        Each neighbour summary's lines, by its key and then by their names in ``add_exposure``.
     """
 
     specification: Specification
@@ -43,6 +45,7 @@ class Source:
     notes: tuple[Note, ...]
     given: Ints | None = None
     advice: str = ""
+    summaries: dict[str, dict[str, Floats]] = field(default_factory=dict)
 
     @property
     def outcome_name(self) -> str:
