@@ -162,10 +162,11 @@ def adjust_outcome(
         return None
     if not responded.any():
         raise SupportError("No unit of these clusters has an outcome.")
-    notes: list[Note] = []
+    units, notes = split_strata(sample, separate), list[Note]()
 
     def regress(model: RegressionModel, variant: Sample, name: str) -> list[_Regression]:
-        strata = split_strata(variant, separate)
+        # The variants have the same units and terms, so those are sorted and standardised once.
+        strata = tuple(replace(each, sample=variant, memo={}) for each in units)
         fits, found = model.fit(Task(variant, strata, matrix, min_clusters, groups=groups))
         notes.extend(_renamed(note, name) for note in found)
         return [

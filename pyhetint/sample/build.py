@@ -24,6 +24,7 @@ from pyhetint.sample.averaged import (
 from pyhetint.sample.covariates import Covariates
 from pyhetint.sample.exposure import measure_exposure
 from pyhetint.sample.labels import Labels
+from pyhetint.sample.memory import explaining_memory
 from pyhetint.sample.model_matrix import build_matrices
 from pyhetint.sample.namespace import Namespace
 from pyhetint.sample.network import restrict
@@ -63,6 +64,7 @@ def build_sample(
     return sample, source
 
 
+@explaining_memory()
 def build_samples(
     formula: str, data: Any, scope: Mapping[str, Any], reading: Reading
 ) -> list[tuple[Sample, Source]]:

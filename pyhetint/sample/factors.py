@@ -16,7 +16,7 @@ from pyhetint.formula.engines import contrast_matrix
 from pyhetint.formula.terms import MAX_COLUMNS, too_many_columns
 from pyhetint.sample.column import Column
 from pyhetint.sample.labels import spell
-from pyhetint.sample.memory import spare_memory
+from pyhetint.sample.memory import SMALLER, spare_memory
 
 # The rows that lack each column which an expression needs of the unit itself.
 Lacking = dict[str, Bools]
@@ -108,19 +108,19 @@ def having(lacking: Lacking, rows: Bools) -> Bools:
     return rows
 
 
-def check_width(n_columns: int, n_rows: int, widest: str) -> None:
+def check_width(n_columns: int, n_rows: int, widest: str = "") -> None:
     """Refuse a model matrix that is too large, before it is made."""
+    blame = widest and f" The widest term is {widest}."
     if n_columns > MAX_COLUMNS:
-        raise DataError(f"{too_many_columns(n_columns)} The widest term is {widest}.")
+        raise DataError(too_many_columns(n_columns) + blame)
     if n_columns * n_rows > _MAX_VALUES:
         raise DataError(
             f"{n_columns:,} design columns for {n_rows:,} rows are more than {_MAX_VALUES:,} "
-            f"values, which is the limit. The widest term is {widest}."
+            f"values, which is the limit. {SMALLER}{blame}"
         )
     needed = 8 * _COPIES * n_columns * n_rows
     if n_columns * n_rows > _SMALL and needed > (spare := spare_memory()):
         raise DataError(
             f"{n_columns:,} design columns for {n_rows:,} rows need about {needed / 1e9:.1f} GB of "
-            f"memory, and the limit here is {max(spare, 0) / 1e9:.1f} GB. Use fewer terms, or "
-            f"absorb dummies as fixed effects after a second |. The widest term is {widest}."
+            f"memory, and the limit here is {max(spare, 0) / 1e9:.1f} GB. {SMALLER}{blame}"
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 from itertools import islice, pairwise
 from typing import Any
 
@@ -20,6 +21,9 @@ from pyhetint.sample.structure import Structure
 
 # Values this close, as a share of their size, differ only by rounding.
 _ROUNDING = 1e-12
+_CONTROL = re.compile(r"(pure[ _-]?)?control|none|no|zero|untreated|unexposed", re.IGNORECASE)
+# An arm whose share treated is lower by this much than the first's is the likelier baseline.
+_FEWER_TREATED = 0.1
 
 
 def read_given(
@@ -54,11 +58,7 @@ def read_given(
     _check_levels(labels, column.name, bins is not None)
     arm = bool(term.cluster) and _is_arm(labels.codes, structure.cluster, roster.kept)
     if values is None:
-        text = (
-            f"The baseline of {column.name} is its first level, {labels.names[0]}. A Categorical "
-            "sets another order."
-        )
-        roster.notes.append(Note(text))
+        roster.notes.append(_baseline_note(column, labels, structure.treatment, roster.kept, arm))
     if not arm and len(labels) == 2 and (labels.codes == structure.treatment)[roster.kept].all():
         raise DataError(
             f"given={column.name} is the same as each unit's own treatment. Give the cluster's "
@@ -73,6 +73,24 @@ def read_given(
         arm=arm,
     )
     return labels.codes.astype(np.int32), exposure_map, None if bins is None else stated
+
+
+def _baseline_note(column: Column, labels: Labels, treatment: Ints, kept: Bools, arm: bool) -> Note:
+    """Which word is the baseline; a warning if the alphabet seems to have chosen the wrong one."""
+    name, names, codes = column.name, labels.names, labels.codes[kept]
+    text = f"The baseline of {name} is its first level, {names[0]}"
+    rates = np.bincount(codes, treatment[kept]) / np.bincount(codes)
+    likely = [level for level in names if _CONTROL.fullmatch(level)]
+    if not likely and arm and rates[0] > rates.min() + _FEWER_TREATED:
+        likely = [names[rates.argmin()]]
+    if not likely or names[0] in likely:
+        return Note(f"{text}. A Categorical sets another order.")
+    order = [likely[0], *(level for level in names if level != likely[0])]
+    return Note(
+        f"{text}, though {likely[0]} looks like the control. To compare with that, make the column "
+        f"a Categorical with the categories [{listing(map(repr, order), 6)}].",
+        serious=not getattr(column.values.dtype, "ordered", False),
+    )
 
 
 def _as_numbers(labels: Labels, column: Column) -> Floats | None:

@@ -29,6 +29,8 @@ def build_matrices(
     covariates: Covariates, terms: Terms, absorbed: Absorbed, position: Ints
 ) -> tuple[tuple[ModelMatrix, ...], Lacking]:
     """One matrix, or one per degree to be cross-validated; and what rows lack for them."""
+    # Each term gives about a column at least, which is known before any is computed.
+    check_width(len(terms.products), len(position))
     covariates.degrees = []
     builder = _Builder(covariates, terms, absorbed, 1)
     degrees = covariates.degrees

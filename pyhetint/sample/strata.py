@@ -125,8 +125,11 @@ class Stratum:
 
     def arm(self, z: int) -> slice:
         """The units with own treatment ``z``."""
-        untreated = max((span.stop for cell, span in self.cells.items() if not cell.z), default=0)
-        return slice(untreated, len(self)) if z else slice(0, untreated)
+        return slice(self._n_untreated, len(self)) if z else slice(0, self._n_untreated)
+
+    @cached_property
+    def _n_untreated(self) -> int:
+        return max((span.stop for cell, span in self.cells.items() if not cell.z), default=0)
 
     def level_table(self, axis: int, weigh: Callable[[int], Floats]) -> Floats:
         """Levels by compositions: each level's sum of ``weigh(n)``, given for 0..n treated."""

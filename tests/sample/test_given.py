@@ -85,3 +85,13 @@ def test_missing_treatments_that_cost_most_rows_name_the_remedies():
     data = data.assign(z=data.z.mask(data.index % 10 == 0))
     with pytest.raises(phi.DataError, match=r"given=column.*fill in z.*drop those rows"):
         read("y ~ z | exposure(hh)", data)
+
+
+@pytest.mark.parametrize("control", ["control", "zilch"])
+def test_a_baseline_that_the_alphabet_chose_wrongly_warns(control):
+    words = DATA.arm.map({0: control, 0.4: "half", 0.8: "all"})
+    data = DATA.assign(arm=words, z=DATA.z * (DATA.arm > 0))
+    (note,) = read(GIVEN, data)[1].notes
+    assert note.serious and f"[{control!r}, 'all', 'half']" in note.text
+    chosen = pd.Categorical(words, [control, "all", "half"])
+    assert not read(GIVEN, data.assign(arm=chosen))[1].notes[0].serious
