@@ -29,7 +29,13 @@ def read_units(frame):
 
 
 def design(units, composition=True):
-    return np.array([[1.0, *u.covariates, *(u.sizes if composition else ())] for u in units])
+    """With one or two of each role, the curve in the composition is one logarithm."""
+    sizes = [[*u.sizes, np.log1p(sum(u.sizes))] if composition else [] for u in units]
+    return np.array([[1.0, *u.covariates, *own] for u, own in zip(units, sizes, strict=True)])
+
+
+def whitened(matrix):
+    return np.linalg.qr(matrix[:, independent_columns(matrix)])[0] * np.sqrt(len(matrix))
 
 
 def independent_columns(matrix):
@@ -44,13 +50,25 @@ def of_role(units, role):
     return [unit for unit in units if unit.role == role]
 
 
-def set_logit_propensities(units):
+def treatment_chances(group, composition):
+    """A logit, with one cluster's worth of ridge on what the composition adds to the covariates."""
+    z, plain = np.array([u.z for u in group]), whitened(design(group, composition=False))
+    if not composition:
+        return sm.Logit(z, plain).fit(disp=0, tol=1e-13).predict()
+    terms = whitened(design(group))
+    ridge = (np.arange(terms.shape[1]) >= plain.shape[1]) * len(z) / len({u.cluster for u in group})
+
+    def gradient(slopes):
+        return terms.T @ (z - special.expit(terms @ slopes)) - ridge * slopes
+
+    return special.expit(terms @ optimize.root(gradient, 0 * ridge, tol=1e-14).x)
+
+
+def set_logit_propensities(units, composition=False):
     """Give each unit ``p``, its probability of every cell, by listing all assignments."""
     for role in {unit.role for unit in units}:
         group = of_role(units, role)
-        terms = design(group, composition=False)
-        logit = sm.Logit([u.z for u in group], terms[:, independent_columns(terms)])
-        for unit, chance in zip(group, logit.fit(disp=0, tol=1e-13).predict(), strict=True):
+        for unit, chance in zip(group, treatment_chances(group, composition), strict=True):
             unit.chance = chance
     for unit in units:
         people = [unit, *itertools.chain(*unit.neighbours)]
@@ -66,12 +84,11 @@ def set_logit_propensities(units):
 
 def set_multinomial_propensities(units, ridge=20.0):
     """Correct the logit's probabilities by a penalised multinomial logit over the seen cells."""
-    set_logit_propensities(units)
+    set_logit_propensities(units, composition=True)
     for role in {unit.role for unit in units}:
         group = of_role(units, role)
         cells = sorted({unit.cell for unit in group})
-        terms = design(group)
-        terms = np.linalg.qr(terms[:, independent_columns(terms)])[0] * np.sqrt(len(group))
+        terms = whitened(design(group))
         with np.errstate(divide="ignore"):
             offset = np.log([[unit.p.get(cell, 0.0) for cell in cells] for unit in group])
         seen = np.array([[unit.cell == cell for cell in cells] for unit in group])

@@ -46,7 +46,7 @@ def choose_propensity(given: Any, source: Source, sample: Sample) -> PropensityM
             "or KnownPropensity(column)."
         )
     check_choice("propensity", given, _PROPENSITIES)
-    if sample.exposure_map.given and given in ("multinomial", "factored", "logit"):
+    if sample.exposure_map.given and given != "kernel":
         return GivenModel()
     return _PROPENSITIES[given]
 

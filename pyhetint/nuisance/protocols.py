@@ -76,6 +76,10 @@ class PropensityFit(Protocol):
         """
         return None
 
+    def exposure_influence(self, by_exposure: Floats) -> Floats | None:
+        """As `influence`, for derivatives in each unit's log probability of its given exposure."""
+        return self.influence(by_exposure, None) if self.always_counted else None
+
 
 class OutcomeFit(Protocol):
     """The mean outcomes of one stratum: the paper's mu(z, g | X)."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.nuisance.propensity.independent import OWN, TINY, Cells, check_table
-from pyhetint.nuisance.propensity.tabulated import Offset, OffsetFit
+from pyhetint.nuisance.propensity.tabulated import OffsetFit
 from pyhetint.nuisance.propensity.unit_logits import fit_logit, shrunk_levels
 from pyhetint.nuisance.protocols import PropensityFit, Task
 from pyhetint.numerics.absorbed_logit import Levels
@@ -74,21 +74,24 @@ class _Given:
         return table
 
     def influence(self, cells: Cells, by_log: Floats) -> Floats:
-        stratum, levels = self.stratum, self.level_model.softmax.table
-        by_level, by_index = np.zeros((2, len(levels), len(stratum)))
+        by_level, by_index = np.zeros((2, len(self.places), len(self.stratum)))
         for line, cell, total in zip(by_log, cells, self.cells(cells), strict=True):
             for place, z, units in self._parts(cell):
                 part = line[units] * self._joint(place, z, units) / np.maximum(total[units], TINY)
                 by_level[place, units] += part
                 by_index[place, units] += part * (z - self._treated(place, units))
-        by_unit = np.zeros(len(stratum))
+        by_unit = self.through_levels(by_level)
         for place, logit in self.logits.items():
             by_unit += logit.influence(by_index[place])
-        by_draw = self.level_model.influence(
-            np.array([np.bincount(self.draw, b) for b in by_level])
-        )
-        by_unit += (by_draw / np.bincount(self.draw))[self.draw]
-        return np.bincount(stratum.cluster, by_unit, stratum.sample.n_clusters)
+        return self.by_cluster(by_unit)
+
+    def through_levels(self, by_level: Floats) -> Floats:
+        """Each unit's influence, given derivatives in the levels' log probabilities."""
+        by_log = np.array([np.bincount(self.draw, line) for line in by_level])
+        return (self.level_model.influence(by_log) / np.bincount(self.draw))[self.draw]
+
+    def by_cluster(self, by_unit: Floats) -> Floats:
+        return np.bincount(self.stratum.cluster, by_unit, self.stratum.sample.n_clusters)
 
     def _parts(self, cell: Cell | None) -> list[tuple[int, int, slice]]:
         """The levels and own treatments that make up a cell, each with the units it is for."""
@@ -110,19 +113,29 @@ class _Given:
         return level * (treated if z else 1 - treated)
 
 
+@dataclass(frozen=True, eq=False)
+class _GivenFit(OffsetFit):
+    offset: _Given
+
+    def exposure_influence(self, by_exposure: Floats) -> Floats:
+        given = self.offset
+        by_level = by_exposure * (given.place == np.arange(len(given.places))[:, None])
+        return given.by_cluster(given.through_levels(by_level))
+
+
 class GivenModel:
-    """What ``"multinomial"``, ``"factored"`` and ``"logit"`` come to under ``given=``."""
+    """What the logit models come to under ``given=``: they differ only in how they count."""
 
     description = "multinomial logit for the exposure, then logit for treatment"
 
     def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
         offsets, notes = fit_given(task)
-        return [OffsetFit(offset) for offset in offsets], notes
+        return [_GivenFit(offset) for offset in offsets], notes
 
 
-def fit_given(task: Task) -> tuple[list[Offset], list[Note]]:
+def fit_given(task: Task) -> tuple[list[_Given], list[Note]]:
     fits = [_fit_stratum(task, stratum) for stratum in task.strata]
-    return list(fits), [note for fit in fits for note in _troubles(task, fit)]
+    return fits, [note for fit in fits for note in _troubles(task, fit)]
 
 
 def _fit_stratum(task: Task, stratum: Stratum) -> _Given:

@@ -14,7 +14,7 @@ from pyhetint.nuisance.propensity.independent import STEP, TINY, Cells
 from pyhetint.nuisance.propensity.mixed_likelihood import MixedLikelihood
 from pyhetint.nuisance.propensity.quadrature import RandomIntercept
 from pyhetint.nuisance.propensity.tabulated import OffsetFit
-from pyhetint.nuisance.propensity.unit_logits import UnitLogits, fit_unit_logits, size_notes
+from pyhetint.nuisance.propensity.unit_logits import UnitLogits, fit_plain_logits
 from pyhetint.nuisance.protocols import PropensityFit, Task
 from pyhetint.numerics.grouping import groups_of
 from pyhetint.numerics.standardize import standardize
@@ -88,7 +88,7 @@ class MixedModel:
     def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
         sample = task.sample
         _check_structure(sample)
-        logits = fit_unit_logits(replace(task, sample=replace(sample, weights=None)))
+        logits = fit_plain_logits(replace(task, sample=replace(sample, weights=None)))
         terms, offset, start = _fixed_part(task, logits)
         random = np.isfinite(offset)
         _check_variation(sample.cluster[random], sample.treatment[random])
@@ -101,7 +101,7 @@ class MixedModel:
         start = np.append(start * steepening(deviation), max(deviation, _LEAST_START))
         point, converged = likelihood.fit(start)
 
-        notes += [*logits.notes, *size_notes(logits)]
+        notes += logits.notes
         if task.matrix.absorbed:
             notes.append(
                 Note("The mixed logit holds the fixed effects at the plain logit's values.")
@@ -118,11 +118,6 @@ class MixedModel:
 
 
 def _check_structure(sample: Sample) -> None:
-    if sample.exposure_map.given:
-        raise PyhetintError(
-            'propensity="mixed" derives the exposure from the neighbours\' treatments, which '
-            "given= does not count. Use the default propensity, a classifier or a known design."
-        )
     if not sample.clustered:
         raise PyhetintError(
             'propensity="mixed" gives each cluster an intercept, and exposure() names no cluster. '
@@ -173,7 +168,7 @@ def _describe(task: Task, logits: UnitLogits, point: Floats) -> Note:
     """The standard deviation and, if they are few, the coefficients in the data's own units."""
     text = f"The treatment logit's random intercept has standard deviation {point[-1]:.4f}."
     ends = np.cumsum([len(logit.coefficients) for _, logit in logits.logits], dtype=np.intp)
-    if len(ends) and ends[-1] <= _MAX_LISTED:
+    if len(ends) and ends[-1] <= _MAX_LISTED and not logits.composition:
         for (rows, logit), coefficients in zip(logits.logits, np.split(point, ends), strict=False):
             named = _in_own_units(task, rows, logit.likelihood.terms, coefficients)
             listed = ", ".join(f"{name} {value:.6g}" for name, value in named)

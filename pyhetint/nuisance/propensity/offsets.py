@@ -5,6 +5,7 @@ The other estimated models take these as an offset, and correct them.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +17,7 @@ from pyhetint.nuisance.propensity.given import fit_given
 from pyhetint.nuisance.propensity.independent import Cells, Independent
 from pyhetint.nuisance.propensity.quadrature import ROUGH, RandomIntercept
 from pyhetint.nuisance.propensity.tabulated import Offset, OffsetFit
-from pyhetint.nuisance.propensity.unit_logits import UnitLogits, fit_unit_logits, size_notes
+from pyhetint.nuisance.propensity.unit_logits import UnitLogits, fit_plain_logits, fit_unit_logits
 from pyhetint.nuisance.protocols import PropensityFit, Task
 from pyhetint.sample.strata import Stratum
 
@@ -50,7 +51,7 @@ class _Counted:
         return self.logits.influence(self.scale * by_index)
 
 
-def fit_offsets(task: Task) -> tuple[list[Offset], list[Note]]:
+def fit_offsets(task: Task) -> tuple[Sequence[Offset], list[Note]]:
     """Each stratum's offset: independent treatments, unless they clearly move together."""
     sample = task.sample
     if sample.exposure_map.given:
@@ -77,9 +78,9 @@ class LogitModel:
     description = "logit, independent treatments"
 
     def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
-        logits = fit_unit_logits(task)
+        logits = fit_plain_logits(task)
         model = Independent(task.sample, logits.probability, _EXACT)
-        notes = [*logits.notes, *size_notes(logits)]
+        notes = list(logits.notes)
         if shared_deviation(task.sample, logits.probability):
             text = (
                 'Neighbours\' treatments move together, and propensity="logit" takes them to be '

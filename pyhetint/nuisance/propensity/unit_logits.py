@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pyhetint.nuisance.protocols import Task
 from pyhetint.numerics.absorbed_logit import AbsorbedLikelihood, Levels
 from pyhetint.numerics.grouping import compress, count_distinct, groups_of, joint_codes
 from pyhetint.numerics.logit import Logit, LogitLikelihood, weigh
-from pyhetint.numerics.standardize import standardize_with_kept, whiten
+from pyhetint.numerics.standardize import standardize, standardize_with_kept, whiten
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.curve import curve_terms
 
@@ -29,12 +29,16 @@ _PINNED = 1e12
 
 @dataclass(frozen=True, eq=False)
 class UnitLogits:
-    """The logit of every subset with its rows, and the probability that they give each row."""
+    """The logit of every subset with its rows, and the probability that they give each row.
+
+    ``composition`` is whether the numbers of neighbours joined the formula's terms.
+    """
 
     sample: Sample
     logits: tuple[tuple[Ints, Logit], ...]
     probability: Floats
     notes: tuple[Note, ...]
+    composition: bool
 
     def influence(self, by_index: Floats) -> Floats:
         """Each cluster's influence on a statistic with this derivative in the rows' log odds."""
@@ -76,7 +80,17 @@ def fit_unit_logits(task: Task, composition: bool = False) -> UnitLogits:
 
     found = in_threads(fit, fitted_rows, sample.n_rows)
     notes = tuple(note for _, troubles in found for note in troubles)
-    return UnitLogits(sample, tuple(pair for pair, _ in found), probability, notes)
+    return UnitLogits(sample, tuple(pair for pair, _ in found), probability, notes, composition)
+
+
+def fit_plain_logits(task: Task) -> UnitLogits:
+    """Logits on the formula's terms alone, unless the composition clearly predicts treatment."""
+    logits = fit_unit_logits(task)
+    if not any(_size_predicts(task.sample, rows, logit) for rows, logit in logits.logits):
+        return logits
+    logits = fit_unit_logits(task, composition=True)
+    text = "The number of neighbours predicts treatment, so the logit has a curve in it."
+    return replace(logits, notes=(*logits.notes, Note(text)))
 
 
 def _fit(task: Task, rows: Ints, composition: bool) -> Logit:
@@ -156,21 +170,18 @@ def _troubles(logit: Logit, where: str) -> list[Note]:
     return []
 
 
-def size_notes(logits: UnitLogits) -> list[Note]:
-    """A warning, for models that rest on the logits alone, if the composition belongs in them."""
-    sample = logits.sample
-    for rows, logit in logits.logits:
-        weights, fitted = logit.likelihood.weights, logit.fitted
-        variance = weigh(fitted * (1 - fitted), weights)
-        residual = weigh(logit.likelihood.response - fitted, weights)
-        for line in _size_terms(sample, rows)[: len(sample.composition) + 1]:
-            left = line - logit.project(line * variance)
-            scores = np.bincount(sample.cluster[rows], left * residual)
-            if np.abs(left).max() > 1e-4 and abs(scores.sum()) > _PREDICTS * np.linalg.norm(scores):
-                text = (
-                    "The number of neighbours predicts treatment in a way that this propensity "
-                    "model leaves out. Add count() to the covariates, with by= if there are "
-                    "subsets, or a curve in it; the default propensity has both."
-                )
-                return [Note(text, serious=True)]
-    return []
+def _size_predicts(sample: Sample, rows: Ints, logit: Logit) -> bool:
+    """Whether a score test by cluster finds any term of the composition missing from a logit."""
+    weights, fitted = logit.likelihood.weights, logit.fitted
+    variance = weigh(fitted * (1 - fitted), weights)
+    residual = weigh(logit.likelihood.response - fitted, weights)
+    lines = _size_terms(sample, rows)
+    if len(lines) > 1:
+        # Each term beyond the earlier ones, so that a bend shows where the line is flat.
+        lines = whiten(standardize(lines))[1:]
+    for line in lines:
+        left = line - logit.project(line * variance)
+        scores = np.bincount(sample.cluster[rows], left * residual)
+        if np.abs(left).max() > 1e-4 and abs(scores.sum()) > _PREDICTS * np.linalg.norm(scores):
+            return True
+    return False
