@@ -83,7 +83,7 @@ def twelve_villages(kind, spillover, seed):
     data["z"] = z = np.asarray(z, dtype=int)
     share = (np.bincount(village, z)[village] - z) / (sizes[village] - 1)
     base = np.exp(rng.normal(size=len(data)) + 0.3 * rng.normal(size=12)[village])
-    data["y"] = base + z * (5 + base) + spillover * (data["arm"] if "arm" in data else share >= 0.5)
+    data["y"] = base + z * (5 + base) + spillover * data.get("arm", share >= 0.5)
     return Simulation(data, {}, f"y ~ z | exposure({exposure})", propensity=design)
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import chi2_contingency, chisquare
 
 import pyhetint as phi
-from pyhetint.errors import PyhetintError, SupportError
+from pyhetint.errors import DataError, PyhetintError, SupportError
 from pyhetint.inference.randomization.focal import no_spillover
 from pyhetint.inference.randomization.redraws import holding
 from pyhetint.simulate import saturation
@@ -267,3 +267,16 @@ def test_a_design_that_fixes_the_exposure_has_no_test_of_spillover():
     results = phi.ipw("y ~ z | exposure(cluster, measure='any')", data, propensity=design).fit()
     with pytest.raises(SupportError, match="leaves their exposure fixed"):
         results.randomization_test("spillover", 19)
+
+
+@pytest.mark.parametrize("design", [phi.Bernoulli(0.5), phi.CompleteRandomization()])
+def test_whole_clusters_are_not_redrawn_unit_by_unit(design):
+    data = trial(design).assign(z=lambda d: d.cluster % 2)
+    results = phi.ipw("y ~ z | exposure(cluster, measure='none')", data, propensity=design).fit()
+    with pytest.raises(DataError, match=r"too alike within clusters.*TwoStage"):
+        results.randomization_test()
+    with pytest.warns(phi.PyhetintWarning) as caught:
+        phi.ipw(COUNTED, data, propensity=design).fit()
+    assert any("too alike within clusters" in str(each.message) for each in caught)
+    with pytest.raises(PyhetintError, match=r"exposure\(cluster, given=z\)"):
+        phi.ipw("y ~ z | exposure(cluster)", data.drop(columns="arm"), propensity=phi.TwoStage())

@@ -15,7 +15,7 @@ import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.errors import listing
-from pyhetint.inference.randomization.redraws import DealtArms, Redraw, holding
+from pyhetint.inference.randomization.redraws import DealtArms, Redraw, holding, treatment_rates
 from pyhetint.nuisance.experiments.arms import ReadArms, StatedArms, by_cluster
 from pyhetint.nuisance.experiments.drawn import Assignment
 from pyhetint.nuisance.experiments.propensities import BlockDesign, IndependentDesign
@@ -51,16 +51,12 @@ def no_spillover(
         kind, free = by_cluster(sample, design.kind[position]), design.eligible[position]
         arms = sample.exposure_map.levels[0][design.levels]
         return _saturations(design.scheme, kind, free, sample, rng, arms, design.levels >= 0)
-    if isinstance(design, IndependentDesign):
-        rates = design.probability[position][None]
-    else:
-        kind = design.kind[design.block[position]]
-        rates = design.scheme.rate(kind)
+    rates = treatment_rates(design, sample)
     free = (rates.max(axis=0) > 0) & (rates.min(axis=0) < 1)
     if len(rates) > 1 and np.median(np.bincount(sample.cluster, free)) >= _LARGE:
         assert isinstance(design, BlockDesign)
         of_cluster = np.zeros(sample.n_clusters, dtype=np.intp)
-        of_cluster[sample.cluster[free]] = kind[free]
+        of_cluster[sample.cluster[free]] = design.kind[design.block[position[free]]]
         return _saturations(design.scheme, of_cluster, free, sample, rng)
 
     focal = ~free

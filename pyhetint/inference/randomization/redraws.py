@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints
-from pyhetint.errors import PyhetintError
+from pyhetint.errors import DataError, PyhetintError
 from pyhetint.nuisance.experiments.arms import ReadArms, StatedArms, by_cluster
+from pyhetint.nuisance.experiments.checks import check_independence
 from pyhetint.nuisance.experiments.custom import SimulatedDesign
 from pyhetint.nuisance.experiments.drawn import Assignment, Drawer
 from pyhetint.nuisance.experiments.propensities import (
@@ -66,6 +67,24 @@ def redrawable(model: PropensityModel | None) -> Redrawable:
         "design as propensity=: Bernoulli, CompleteRandomization, TwoStage or CustomDesign. "
         "Without one, use test_direct() and test_spillover()."
     )
+
+
+def treatment_rates(design: IndependentDesign | BlockDesign, sample: Sample) -> Floats:
+    """Saturations by rows: the chance of treatment. A design with one stage has one line."""
+    if isinstance(design, IndependentDesign):
+        return design.probability[sample.position][None]
+    return design.scheme.rate(design.kind[design.block[sample.position]])
+
+
+def check_assigned_singly(design: Redrawable, sample: Sample) -> None:
+    """Refuse to redraw unit by unit what was plainly assigned by cluster."""
+    if isinstance(design, IndependentDesign | BlockDesign):
+        rates = treatment_rates(design, sample)
+        if len(rates) == 1:
+            for note in check_independence(
+                "this design", sample.cluster, rates[0], sample.treatment
+            ):
+                raise DataError(f"A randomization test needs the true design. {note.text}")
 
 
 def no_effect(design: Redrawable, sample: Sample) -> list[Redraw]:

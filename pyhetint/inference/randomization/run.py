@@ -14,7 +14,13 @@ from pyhetint._types import Bools, Floats
 from pyhetint.errors import PyhetintError, SupportError, check_choice, check_count
 from pyhetint.estimation.fit import Fit
 from pyhetint.inference.randomization.focal import no_spillover
-from pyhetint.inference.randomization.redraws import Draw, Redraw, no_effect, redrawable
+from pyhetint.inference.randomization.redraws import (
+    Draw,
+    Redraw,
+    check_assigned_singly,
+    no_effect,
+    redrawable,
+)
 from pyhetint.inference.randomization.statistic import Adjustment, Regressors, Residuals, centred
 from pyhetint.nuisance.experiments.drawn import Assignment, Drawer
 from pyhetint.sample.arrays import Sample
@@ -105,6 +111,7 @@ def randomization_test(
     design, sample, spillover = redrawable(fit.settings.propensity), fit.sample, null == "spillover"
     if spillover and not len(sample.exposure):
         raise PyhetintError('There is no exposure under measure="none", so no spillover to test.')
+    check_assigned_singly(design, sample)
     # A third entropy word keeps these streams apart from any that simulated the data.
     root = np.random.SeedSequence([int(seed), 0, 1])
     rng = np.random.default_rng(root.spawn(1)[0])

@@ -52,6 +52,14 @@ def find_arm(source: Source) -> str | None:
     return found
 
 
+def _treatment_as_arm(source: Source) -> str | None:
+    """The treatment column, if whole clusters were treated."""
+    rows = (source.cluster >= 0) & (source.treatment >= 0)
+    treated = np.bincount(source.cluster[rows], source.treatment[rows])
+    whole = ((treated == 0) | (treated == np.bincount(source.cluster[rows]))).all()
+    return source.treatment_name if whole and source.treatment_name in source.table.names else None
+
+
 def with_given(source: Source, column: str) -> str:
     """The user's formula with this column as its exposure."""
     plain = column.isidentifier() and not keyword.iskeyword(column)
@@ -70,7 +78,7 @@ def working_call(source: Source, eligible: str | None, strata: str | None = None
     """A sentence with the call that takes the arms from the data."""
     formula, words = source.specification.text, ""
     if "given" not in source.specification.exposure.written:
-        arm = find_arm(source)
+        arm = find_arm(source) or _treatment_as_arm(source)
         formula = with_given(source, arm or "arm")
         words = "" if arm else ", where arm is the column of each cluster's arm or saturation"
     return (

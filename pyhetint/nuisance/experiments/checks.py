@@ -74,11 +74,16 @@ def check_total(name: str, masses: Floats, copies: Ints, treated: Ints) -> list[
 
 
 def check_independence(name: str, cluster: Ints, p: Floats, treated: Ints) -> list[Note]:
-    if clustering_pvalue(compress(cluster)[0], p, treated) >= _IMPROBABLE:
+    """A note if rows that were to be assigned one by one, with chance ``p``, move together."""
+    random = (p > 0) & (p < 1)
+    if not random.any():
+        return []
+    if clustering_pvalue(compress(cluster[random])[0], p[random], treated[random]) >= _IMPROBABLE:
         return []
     text = (
         f"The data is very unlikely under {name}: treatments are too alike within clusters to be "
-        f"independent (p < {_IMPROBABLE:g}). If each cluster drew a saturation, use TwoStage."
+        f"independent (p < {_IMPROBABLE:g}). If each cluster drew a saturation, or was treated "
+        "as a whole, use TwoStage."
     )
     return [Note(text, serious=True)]
 

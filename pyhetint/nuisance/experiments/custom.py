@@ -42,8 +42,9 @@ class CustomDesign(KnownDesign):
     ----------
     draw
         ``draw(data, rng)`` takes a copy of the frame and a NumPy Generator, and returns one
-        assignment: 0 or 1 for each row. Under ``given=`` it returns the pair (treatment,
-        exposure). A frame with those columns will do too.
+        assignment: for each row a value of the treatment column, or else true or 1 for treated.
+        Under ``given=`` it returns the pair (treatment, exposure). A frame with those columns
+        will do too.
     draws
         How many assignments to draw.
     seed

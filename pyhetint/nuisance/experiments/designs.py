@@ -113,7 +113,7 @@ class Bernoulli(KnownDesign):
             rates = np.bincount(pool, p[random]) / copies
             notes = check_total(name, np.array([1 - rates, rates]), copies, treatment[random])
         random &= source.cluster >= 0
-        if not notes and len(sample.exposure) and random.any():
+        if not notes and len(sample.exposure):
             notes = check_independence(name, source.cluster[random], p[random], treatment[random])
         p = np.where(np.isnan(p), 0.5, p)
         notes = check_subsets(name, sample, p[sample.position]) or notes
@@ -168,6 +168,10 @@ class CompleteRandomization(KnownDesign):
         scheme = FixedNumbers(by_kind[0], by_kind[1:], np.ones(1))
         chance = scheme.rate(kind)[0, block[sample.position]]
         notes = check_subsets("CompleteRandomization", sample, chance)
+        if not notes and len(sample.exposure):
+            notes = check_independence(
+                "CompleteRandomization", sample.cluster, chance, sample.treatment
+            )
         notes += note_ineligible(sample, eligible[sample.position])
         return BlockDesign(description + among(self.eligible), block, kind, scheme, tuple(notes))
 

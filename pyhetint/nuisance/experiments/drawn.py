@@ -64,6 +64,8 @@ class Drawer:
         Per sample row.
     names
         The columns of a frame that ``draw`` may return: the treatment, and any given exposure.
+    coding
+        Whether each value of the treatment column means treated; empty if 1 does and 0 does not.
     """
 
     draw: Callable[[Any, np.random.Generator], Any]
@@ -72,6 +74,7 @@ class Drawer:
     eligible: Bools
     exposure_map: ExposureMap
     names: tuple[str, ...]
+    coding: dict[Any, int]
 
     @classmethod
     def of(
@@ -79,8 +82,16 @@ class Drawer:
     ) -> Drawer:
         given = source.specification.exposure.given
         names = (source.treatment_name, *([given.name] if given else []))
-        position = sample.position
-        return cls(draw, source.table, position, eligible[position], sample.exposure_map, names)
+        position, coding = sample.position, {}
+        if source.treatment_name in source.table.names:
+            values = source.table.column(source.treatment_name).values.iloc[position]
+            first = ~values.duplicated().to_numpy()
+            coding = dict(zip(values[first], sample.treatment[first].tolist(), strict=True))
+        if all(value == meaning for value, meaning in coding.items()):
+            coding = {}
+        return cls(
+            draw, source.table, position, eligible[position], sample.exposure_map, names, coding
+        )
 
     def fresh(self) -> Drawer:
         """The same with a copy of the frame to itself, since the function may change it."""
@@ -92,13 +103,24 @@ class Drawer:
 
     def __call__(self, rng: np.random.Generator) -> Assignment:
         treatment, *given = (self._rows(part) for part in self._parts(self.draw(self._frame, rng)))
-        treatment = np.where(self.eligible, treatment, 0)
+        treatment = np.where(self.eligible, self._decoded(treatment), 0)
         if pd.isna(treatment).any() or not ((treatment == 0) | (treatment == 1)).all():
             raise DataError(
-                "CustomDesign's draw must give each row a treatment of 0 or 1, or true or false. "
+                "CustomDesign's draw must give each row a treatment of 0 or 1, true or false, or "
+                "a value of the treatment column. "
                 f"It returned values such as {pd.unique(treatment)[:4].tolist()}."
             )
         return Assignment(treatment.astype(np.int8), self._numbers(given[0]) if given else None)
+
+    def _decoded(self, values: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+        """Values that are all the treatment column's own mean what they mean there."""
+        if not self.coding:
+            return values
+        own = pd.Index(list(self.coding))
+        place = own.get_indexer(pd.Index(values))
+        if (place[self.eligible] < 0).any():
+            return values
+        return np.array(list(self.coding.values()))[place]
 
     def _parts(self, drawn: Any) -> list[Any]:
         if hasattr(drawn, "columns") or isinstance(drawn, dict):

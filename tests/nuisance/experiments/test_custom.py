@@ -156,3 +156,17 @@ def test_draws_unlike_the_data_warn():
 def test_a_faulty_function_is_refused(draw, message):
     with pytest.raises(PyhetintError, match=message):
         fit(phi.CustomDesign(draw, 100))
+
+
+@pytest.mark.parametrize("values", [("no", "yes"), (1, 2), (2, 1), (1, 0), (True, False)])
+def test_a_draw_is_read_in_the_treatment_columns_own_values(values):
+    data = DATA.assign(z=np.array(values)[DATA.z])
+    design = phi.CustomDesign(within_blocks, 100)
+    assert fit(design, data=data, treated=values[1]).params.equals(fit(design).params)
+
+
+@pytest.mark.parametrize("values", [("no", "yes"), (2, 1), (1, 0)])
+def test_true_means_treated_however_numbers_and_text_code_it(values):
+    data = DATA.assign(z=np.array(values)[DATA.z])
+    design = phi.CustomDesign(lambda _, rng: within_blocks(DATA, rng) == 1, 100)
+    assert fit(design, data=data, treated=values[1]).params.equals(fit(design).params)
