@@ -7,11 +7,9 @@ is about what exact Poisson limits imply, but no more than the stratum's rate wo
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from pyhetint._types import Floats, Ints, Note
+from pyhetint._types import Floats, Note
 from pyhetint.errors import listing
 from pyhetint.estimation.components import At, Rule, StratumScore
 from pyhetint.estimation.fit import Fit, FittedStratum
@@ -22,16 +20,14 @@ _MOST_ADDED = 3.0
 _PROBE = 64
 
 
-def missing_variance(
-    fit: Fit, rule: Rule, score: StratumScore
-) -> Iterator[tuple[str, Ints, Floats]]:
-    """Each place that is short of events, its units, and their loadings times the missing spread.
+def missing_variance(fit: Fit, rule: Rule, score: StratumScore) -> tuple[str, int, Floats] | None:
+    """A place short of events, its first unit, and its loadings times the missing spread.
 
     A single cell is judged alone, and a mix of cells by all the units that it weights.
     """
     fitted = score.averaging.fitted
     if not fit.settings.floor or not _has_usual_value(fitted):
-        return
+        return None
     stratum, single = fitted.stratum, isinstance(rule, At)
     span = stratum.span(rule.cell) if isinstance(rule, At) else score.touched
     ols = fitted.propensity is None
@@ -40,22 +36,24 @@ def missing_variance(
     units = asked[~np.isnan(stratum.seen_outcome[asked])]
     # A regression is left as it is, unless it fits an empty cell by that cell alone.
     if not len(units) or (ols and not (single and abs(score.loadings[span].sum() - 1) < 1e-6)):
-        return
+        return None
     outcome = stratum.seen_outcome[units]
     usual = np.sort(outcome[: 2 * _FEW + 1])[min(len(outcome) // 2, _FEW)]
     events = int(np.count_nonzero(outcome != usual))
     if events >= (1 if ols else min(_FEW, len(units) / 4)):
-        return
+        return None
     rate, square = _events_of(fitted, float(usual))
     expected = len(units) * rate * (1 - rate)
     added = min(_MOST_ADDED * (1 - events / _FEW), expected - events * (1 - events / len(units)))
     # A cell that is only one of many in an average is no surer than they are together.
     if not events and score.averaging.share_influence is None:
         added = max(added, 1.0)
-    if added > 0 and square:
-        place = name_cell(fit.sample, rule.cell) if isinstance(rule, At) else "a mix of cells"
-        spread = np.sqrt(added * square / len(units)) * len(asked) / len(units)
-        yield place + stratum.where, fitted.start + units, spread * score.loadings[units]
+    if not (added > 0 and square):
+        return None
+    place = name_cell(fit.sample, rule.cell) if isinstance(rule, At) else "a mix of cells"
+    spread = np.zeros(span.stop - span.start)
+    spread[units - span.start] = np.sqrt(added * square / len(units)) * len(asked) / len(units)
+    return place + stratum.where, span.start, spread * score.loadings[span]
 
 
 def floor_note(places: list[str]) -> Note:

@@ -93,7 +93,7 @@ class _Planner:
         groups: dict[int, list[Any]] = {}
         for averaging in averaging_of(fit, component.population):
             fitted, stratum = averaging.fitted, averaging.fitted.stratum
-            masses = stratum.composition_totals(averaging.target)
+            masses = averaging.masses
             thin_cells: dict[int, list[tuple[Ints, float]]] = {}
             for cell, mix in rule.mixture(stratum):
                 if cell.z not in fitted.arms:

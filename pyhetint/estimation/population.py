@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -70,7 +72,8 @@ class Population:
         return cls(members, subsets, scope.treated, grouped=scope.members is not None)
 
 
-class Averaging(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Averaging:
     """A population's weights on one stratum.
 
     Attributes
@@ -85,6 +88,8 @@ class Averaging(NamedTuple):
     share_influence
         Where the target follows an exposure's share in each composition, each unit's influence
         on the weight of its composition.
+    memory
+        Room for what the population's components share.
     """
 
     fitted: FittedStratum
@@ -93,6 +98,12 @@ class Averaging(NamedTuple):
     treated: bool = False
     grouped: bool = False
     share_influence: Floats | None = None
+    memory: dict[Hashable, Any] = field(default_factory=dict)
+
+    @cached_property
+    def masses(self) -> Floats:
+        """The target's total in each composition."""
+        return self.fitted.stratum.composition_totals(self.target)
 
     def influence(self, deviations: Floats) -> Floats:
         """Each unit's influence on the mean of some deviations from it, which are overwritten."""
@@ -117,7 +128,7 @@ def averaging_of(fit: Fit, population: Population) -> list[Averaging]:
     total = sum(target.sum() for _, target, _, _ in unscaled)
     averagings = []
     for fitted, target, expected, shares in unscaled if total else ():
-        target = target / total
+        target /= total
         expected = target if expected is None else expected / total
         shares = None if shares is None else shares / total
         kind = population.treated, population.grouped

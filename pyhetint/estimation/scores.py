@@ -9,11 +9,12 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyhetint._types import Bools, Floats, Ints, Note
+from pyhetint._types import Bools, Floats, Note
 from pyhetint.estimation.components import Component, Rule, StratumScore
 from pyhetint.estimation.events import floor_note, missing_variance
 from pyhetint.estimation.fit import Fit
@@ -24,6 +25,9 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 __all__ = ["Scores", "effective_size", "estimate", "score", "with_averaging"]
+
+# Values for consecutive units, and the first of those units.
+_Run = tuple[int, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,34 +79,41 @@ def score(fit: Fit, components: Sequence[Component], plain: bool = False) -> Sco
     """Score components. ``plain`` gives the paper's scores, which hold both models fixed."""
     values, poor = np.empty(len(components)), np.zeros(len(components), dtype=bool)
     influence = np.zeros((len(components), fit.n_groups))
-    loadings: list[list[tuple[Ints, Floats]]] = [[] for _ in components]
-    floors: list[list[tuple[Ints, Floats]]] = [[] for _ in components]
-    places, notes = list[str](), list[Note]()
-    for position, rule, averagings in with_averaging(fit, components):
+    loadings: list[list[_Run]] = [[] for _ in components]
+    floors: list[list[_Run]] = [[] for _ in components]
+    places: list[list[str]] = [[] for _ in components]
+    notes: list[list[Note]] = [[] for _ in components]
+
+    def record(item: tuple[int, Rule, list[Averaging]]) -> None:
+        position, rule, averagings = item
         strata = _score_strata(fit, rule, averagings, plain)
         values[position], predicted = _value(strata)
         centre = predicted if fit.settings.normalize else values[position]
         for each in strata if np.isfinite(values[position]) else ():
             influence[position] += _influence(fit, each, centre, plain)
             poor[position] |= each.poor_overlap
-            notes += each.notes
-            start, touched = each.averaging.fitted.start, each.touched
-            units = np.arange(start + touched.start, start + touched.stop)
-            loadings[position].append((units, each.loadings[touched].copy()))
-            for place, units, spread in missing_variance(fit, rule, each):
-                places.append(place)
-                floors[position].append((units, spread))
+            notes[position] += each.notes
+            start = each.averaging.fitted.start
+            if (touched := each.touched).stop > touched.start:
+                loadings[position].append((start + touched.start, each.loadings[touched].copy()))
+            if missing := missing_variance(fit, rule, each):
+                place, first, spread = missing
+                places[position].append(place)
+                floors[position].append((start + first, spread))
 
-    floor = None
-    if places:
-        missing = _sparse(fit, floors)
-        floor = (missing @ missing.T).toarray()
-        notes.append(floor_note(list(dict.fromkeys(places))))
+    for item in with_averaging(fit, components):
+        record(item)
+
+    floor, every = None, list(chain(*notes))
+    if any(places):
+        spreads = _sparse(fit, floors)
+        floor = (spreads @ spreads.T).toarray()
+        every.append(floor_note(list(dict.fromkeys(chain(*places)))))
     by_outcome = _sparse(fit, loadings)
     if fit.adjustment is not None:
         through_adjustment, by_outcome = fit.adjustment.trace(by_outcome, fit.n_groups)
         influence += 0.0 if plain else through_adjustment
-    return Scores(values, influence, by_outcome, poor, floor, (*dict.fromkeys(notes),))
+    return Scores(values, influence, by_outcome, poor, floor, tuple(dict.fromkeys(every)))
 
 
 def _score_strata(
@@ -157,11 +168,14 @@ def _through_propensity(fit: Fit, score: StratumScore) -> Floats | float:
     return 0.0 if by_cluster is None else np.bincount(fit.groups, by_cluster, fit.n_groups)
 
 
-def _sparse(fit: Fit, lines: list[list[tuple[Ints, Floats]]]) -> csr_array:
-    """Components by averaged units, from each component's runs of units and values."""
+def _sparse(fit: Fit, lines: list[list[_Run]]) -> csr_array:
+    """Components by averaged units, from each component's runs."""
     from scipy.sparse import csr_array
 
-    runs = [(np.empty(0, dtype=np.intp), np.empty(0)), *(run for line in lines for run in line)]
-    units, values = (np.concatenate(parts) for parts in zip(*runs, strict=True))
-    ends = np.cumsum([0, *(sum(len(run) for run, _ in line) for line in lines)])
-    return csr_array((values, units, ends), shape=(len(lines), len(fit.unit_group)))
+    ends = np.cumsum([0, *(sum(len(values) for _, values in line) for line in lines)])
+    length = len(fit.unit_group)
+    index = np.int32 if max(ends[-1], length) < 2**31 else np.int64
+    runs, every = list(chain(*lines)), np.arange(length, dtype=index)
+    values = np.concatenate([np.empty(0), *(values for _, values in runs)])
+    units = np.concatenate([every[:0], *(every[first : first + len(run)] for first, run in runs)])
+    return csr_array((values, units, ends.astype(index)), shape=(len(lines), length))

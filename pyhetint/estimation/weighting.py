@@ -8,7 +8,9 @@ corrected for leverage.
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 
@@ -57,7 +59,6 @@ class MixtureScore(StratumScore):
         fitted, stratum = averaging.fitted, averaging.fitted.stratum
         self._fit, self._rule, self._plain = fit, rule, plain
         self._fixed = plain or fitted.residuals is None
-        self.predicted = rule.observed(fitted)
         self._errors = np.zeros(len(stratum))
         self._moves: list[tuple[slice, Move]] = []
         self._deviations: list[tuple[slice, Floats]] = []
@@ -68,32 +69,30 @@ class MixtureScore(StratumScore):
         if any(cell.z not in fitted.arms for cell, _ in mixture) or (
             isinstance(rule, At) and not averaging.expected[stratum.span(rule.cell)].any()
         ):
-            self.predicted[:] = np.nan
+            self.predicted = np.full(len(stratum), np.nan)
             return
         for cells in self._groups if fit.settings.normalize else ():
             self.weights[cells.units] *= cells.mass / self.weights[cells.units].sum()
-        for cell, mix in mixture:
-            self._predict(cell, by_unit(stratum, mix))
+        parts = (self._predict(cell, by_unit(stratum, mix)) for cell, mix in mixture)
+        self.predicted = reduce(operator.iadd, parts) if mixture else rule.observed(fitted)
         self.loadings[self.touched] += self.weights[self.touched]
         if fit.settings.normalize:
             self._centre()
         self.correction = float(self.weights[self.touched] @ self._errors[self.touched])
-        self.correction += sum(float(values.sum()) for _, values in self._deviations)
 
     def _weigh(self, mixture: list[tuple[Cell, Floats]], single: bool) -> list[_CellGroup]:
-        fitted, target, expected, *_ = self.averaging
+        fitted, expected = self.averaging.fitted, self.averaging.expected
         stratum, least = fitted.stratum, self._fit.settings.min_clusters
-        masses = stratum.composition_totals(target)
         groups: dict[Cell | int, _CellGroup] = {}
         for cell, mix in mixture:
             span = stratum.span(cell)
-            weights = self.weights[span] = (
-                expected[span] * fitted.inverse[span] * mix[stratum.composition[span]]
-            )
+            weights = np.multiply(expected[span], fitted.inverse[span], out=self.weights[span])
+            if not single:
+                weights *= mix[stratum.composition[span]]
             alone = single or count_distinct(fitted.group[span][weights > 0]) >= least
             cells = groups.setdefault(cell if alone else cell.z, _CellGroup(np.zeros_like(mix)))
             cells.coefficient += mix
-            cells.mass += float(mix @ masses)
+            cells.mass += float(mix @ self.averaging.masses)
             if weights.any():
                 cells.spans[cell] = span
         return [cells for cells in groups.values() if cells.spans and cells.mass > 0]
@@ -106,39 +105,46 @@ class MixtureScore(StratumScore):
                 return True
         return False
 
-    def _predict(self, cell: Cell, mix: Floats) -> None:
-        fitted = self.averaging.fitted
+    def _predict(self, cell: Cell, mix: Floats) -> Floats:
+        """A cell's part of the predictions. Its errors and loadings are recorded on the way."""
+        fitted, single = self.averaging.fitted, isinstance(self._rule, At)
         span = fitted.stratum.span(cell)
         prediction = fitted.outcome.predict(cell)
-        self._errors[span] = fitted.stratum.outcome[span] - prediction[span]
-        self.predicted += np.multiply(prediction, mix, out=prediction)
+        np.subtract(fitted.stratum.outcome[span], prediction[span], out=self._errors[span])
         self.cover(span)
-        # A regression's effects at a level stay its coefficients, but an allocation is none of them.
-        extended = fitted.propensity is None and isinstance(self._rule, Allocated)
-        if (found := bin_of(self._fit, fitted, cell)) and (extended or self.weights[span].any()):
-            self._move_within(found, cell.z, mix)
+        if found := bin_of(self._fit, fitted, cell):
+            prediction += self._move_within(found, cell.z, mix)
         if not self._fixed:
-            imbalance = np.multiply(self.averaging.target, mix, out=prediction)
+            imbalance = self.averaging.target * mix
             imbalance[span] -= self.weights[span]
             span, loadings = fitted.outcome.loadings(cell, imbalance)
             self.loadings[span] += loadings
             self.cover(span)
+        return prediction if single else np.multiply(prediction, mix, out=prediction)
 
-    def _move_within(self, found: Bin, z: int, mix: Floats) -> None:
-        """Take a cell's mean to the counts that the rule asks for."""
-        span, move = self.averaging.fitted.stratum.span(Cell(z, found.exposure)), None
-        if isinstance(self._rule, Allocated):
-            self._weigh_counts(span, found.count_ratio(z, self._rule.alphas))
+    def _move_within(self, found: Bin, z: int, mix: Floats) -> Floats | float:
+        """The change in a cell's predictions at the counts that the rule asks for."""
+        fitted, rule, move = self.averaging.fitted, self._rule, None
+        span = fitted.stratum.span(Cell(z, found.exposure))
+        if isinstance(rule, Allocated):
             target = self.averaging.target * mix
+            # A regression's effects stay its coefficients, but an allocation is none of them.
+            if fitted.propensity is None:
+                self.weights[span] = found.balancing(z, target)
+            elif self.weights[span].any():
+                self._weigh_counts(span, found.count_ratio(z, rule.alphas))
+            else:
+                return 0.0
             seen = self.weights[span], self._errors[span]
-            move = found.toward_allocation(z, self._rule.alphas, target, *seen)
-        elif isinstance(self._rule, At):
+            move = found.toward_allocation(z, rule.alphas, target, *seen)
+        elif isinstance(rule, At) and self.weights[span].any():
             move = self._toward_both_arms(found, z)
-        if move is not None:
-            self.predicted += mix * move.predicted
-            self._errors[span] -= move.explained
-            self.loadings[span] += 0.0 if self._plain else move.loadings
-            self._moves.append((span, move))
+        if move is None:
+            return 0.0
+        self._errors[span] -= move.explained
+        self.loadings[span] += 0.0 if self._plain else move.loadings
+        self._moves.append((span, move))
+        return move.predicted
 
     def _weigh_counts(self, span: slice, ratio: Floats | None) -> None:
         """Share a cell's weight out by the counts' probabilities, if enough clusters keep some."""
@@ -152,29 +158,19 @@ class MixtureScore(StratumScore):
             self.weights[span] = weights * (self.weights[span].sum() / weights.sum())
 
     def _toward_both_arms(self, found: Bin, z: int) -> Move | None:
-        """``None`` unless the whole population could be, and has support, in the other arm too."""
-        fitted, target, expected, *_ = self.averaging
-        cells = [Cell(arm, found.exposure) for arm in (0, 1)]
-        spans = [fitted.stratum.span(cell) for cell in cells]
-        weights = [expected[span] * fitted.inverse[span] for span in spans]
-        others = fitted.group[spans[1 - z]][weights[1 - z] > 0]
-        allowed = fitted.propensity.allows(cells[1 - z]) if fitted.propensity else None
-        if count_distinct(others) < self._fit.settings.min_clusters or (
-            allowed is not None and target[~allowed].any()
-        ):
+        """``None`` unless the whole population could be, and has support, in both arms."""
+        if (key := (Bin, found.exposure)) not in self.averaging.memory:
+            self.averaging.memory[key] = found.arms(self.averaging, self._fit.settings.min_clusters)
+        if (arms := self.averaging.memory[key]) is None:
             return None
         if found.fixes_count:
             self.notes.append(_FIXED_COUNT)
             return None
-        weights = [weight * (target.sum() / weight.sum()) for weight in weights]
-        moved = found.toward_both_arms(z, target, weights, self._errors[spans[z]])
+        moved = found.toward_both_arms(z, arms, self._errors[arms.spans[z]])
         if moved is None:
             return None
         move, deviations = moved
-        for span, weight, deviation in zip(spans, weights, deviations, strict=True):
-            mean = weight @ deviation / weight.sum()
-            self.predicted += mean
-            self._deviations.append((span, weight * (deviation - mean)))
+        self._deviations += zip(arms.spans, deviations, strict=True)
         return move
 
     def _centre(self) -> None:
@@ -193,7 +189,8 @@ class MixtureScore(StratumScore):
         residuals = self._fixed_residuals() if self._fixed else self.averaging.fitted.residuals
         assert residuals is not None
         if self._moves:
-            residuals = residuals.copy()
+            residuals, whole = np.zeros(len(residuals)), residuals
+            residuals[touched] = whole[touched]
         for span, move in self._moves:
             residuals[span] -= 0.0 if self._fixed else move.explained
             residuals[span] /= 1.0 if self._plain else leverage_scale(move.leverage)

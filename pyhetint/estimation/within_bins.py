@@ -20,8 +20,9 @@ from pyhetint._types import Floats, Ints
 from pyhetint.estimation.components import binomial
 from pyhetint.estimation.counts import HeldCounts
 from pyhetint.estimation.fit import Fit, FittedStratum
+from pyhetint.estimation.population import Averaging
 from pyhetint.numerics.glm import least_squares
-from pyhetint.numerics.grouping import compress
+from pyhetint.numerics.grouping import compress, count_distinct
 from pyhetint.numerics.standardize import inverse_root
 from pyhetint.sample.strata import Cell
 
@@ -48,20 +49,28 @@ class _Variable(NamedTuple):
 
 
 class _Projection(NamedTuple):
-    """The regression of a bin's polynomial terms on the covariates, within one cell."""
+    """The regression of a bin's polynomial terms on the covariates, within one cell.
+
+    ``centre`` holds the covariates' means, and ``solve`` the inverse of their covariance.
+    """
 
     intercepts: Floats
     slopes: Floats
     residuals: Floats
+    centre: Floats
+    solve: Floats
 
-    def predict(self, coefficients: Floats, covariates: Floats) -> Floats:
-        slopes = coefficients @ self.slopes
-        return coefficients @ self.intercepts + slopes @ covariates[: len(slopes)]
+    def total(self, mass: float, moments: Floats) -> Floats:
+        """Each term's predictions, summed with weights that give the covariates these totals."""
+        return self.intercepts * mass + self.slopes @ moments
 
-    def total(self, target: Floats, covariates: Floats) -> Floats:
-        """Each term's predictions, summed with the target's weights."""
-        moments = covariates[: self.slopes.shape[1]] @ target
-        return self.intercepts * target.sum() + self.slopes @ moments
+
+class Arms(NamedTuple):
+    """By own treatment: a bin's units, their weights, and the terms' means over a population."""
+
+    spans: list[slice]
+    weights: list[Floats]
+    means: list[Floats]
 
 
 class Move(NamedTuple):
@@ -101,35 +110,65 @@ class Bin:
         own, stratum = self._projection(z), self.fitted.stratum
         means = self._allocated_means(tuple(alphas))
         gap = means @ stratum.composition_totals(target)
-        gap -= own.total(target, self.covariates) + own.residuals @ weights
+        gap -= own.total(target.sum(), self.covariates @ target) + own.residuals @ weights
         if (move := self._move(z, gap, errors, float(target.sum()))) is None:
             return None
-        wanted = (move.coefficients @ means)[stratum.composition]
-        return move._replace(predicted=wanted - own.predict(move.coefficients, self.covariates))
+        wanted = (move.coefficients @ (means - own.intercepts[:, None]))[stratum.composition]
+        return move._replace(predicted=wanted - move.coefficients @ own.slopes @ self.covariates)
+
+    def balancing(self, z: int, target: Floats) -> Floats:
+        """Weights on a cell's units that give its covariates the target's totals."""
+        own, span = self._projection(z), self.fitted.stratum.span(Cell(z, self.exposure))
+        mass, weights = target.sum(), self._weights(z)
+        tilt = own.solve @ (self.covariates @ target - mass * own.centre)
+        return (
+            (mass + tilt @ self.covariates[:, span] - tilt @ own.centre) * weights / weights.sum()
+        )
+
+    def arms(self, averaging: Averaging, least: int) -> Arms | None:
+        """``None`` unless the whole population could be, and has support, in both arms."""
+        fitted, target = self.fitted, averaging.target
+        cells = [Cell(z, self.exposure) for z in (0, 1)]
+        spans = [fitted.stratum.span(cell) for cell in cells]
+        weights = [averaging.expected[span] * fitted.inverse[span] for span in spans]
+        for cell, span, weight in zip(cells, spans, weights, strict=True):
+            allowed = fitted.propensity.allows(cell) if fitted.propensity else None
+            if count_distinct(fitted.group[span][weight > 0]) < least or (
+                allowed is not None and target[~allowed].any()
+            ):
+                return None
+        if Arms not in averaging.memory:
+            averaging.memory[Arms] = target.sum(), self.covariates @ target
+        mass, moments = averaging.memory[Arms]
+        weights = [weight * (mass / weight.sum()) for weight in weights]
+        means = [
+            own.total(mass, moments) + own.residuals @ weight
+            for own, weight in zip(map(self._projection, (0, 1)), weights, strict=True)
+        ]
+        return Arms(spans, weights, means)
 
     def toward_both_arms(
-        self, z: int, target: Floats, weights: Sequence[Floats], errors: Floats
+        self, z: int, arms: Arms, errors: Floats
     ) -> tuple[Move, list[Floats]] | None:
-        """Move a cell to the counts of both arms, whose ``weights`` are given by own treatment.
+        """Move a cell to the counts of both arms.
 
-        Also gives, for each arm's units, the weighted deviations that estimate those counts.
+        Also gives, for each arm's units, their influence on the estimate of those counts.
         """
-        arms = [self._projection(arm) for arm in (0, 1)]
+        own, other = self._projection(z), self._projection(1 - z)
         sizes = np.array([self._weights(arm).sum() for arm in (0, 1)])
         shares = sizes / sizes.sum()
-        means = [
-            arm.total(target, self.covariates) + arm.residuals @ weight
-            for arm, weight in zip(arms, weights, strict=True)
-        ]
-        gap = shares[1 - z] * (means[1 - z] - means[z])
-        if (move := self._move(z, gap, errors, float(weights[z].sum()))) is None:
+        gap = shares[1 - z] * (arms.means[1 - z] - arms.means[z])
+        if (move := self._move(z, gap, errors, float(arms.weights[z].sum()))) is None:
             return None
-        lines = [arm.predict(move.coefficients, self.covariates) for arm in arms]
-        deviations = [
-            share * (move.coefficients @ arm.residuals)
-            for share, arm in zip(shares, arms, strict=True)
-        ]
-        return move._replace(predicted=shares[1 - z] * (lines[1 - z] - lines[z])), deviations
+        part = shares[1 - z] * move.coefficients
+        level, influences = part @ (other.intercepts - own.intercepts), []
+        for arm, weight in enumerate(arms.weights):
+            deviation = shares[arm] * move.coefficients @ self._projection(arm).residuals
+            mean = weight @ deviation / weight.sum()
+            level += mean
+            influences.append(weight * (deviation - mean))
+        predicted = part @ (other.slopes - own.slopes) @ self.covariates
+        return move._replace(predicted=np.add(predicted, level, out=predicted)), influences
 
     @cached_property
     def fixes_count(self) -> bool:
@@ -234,17 +273,18 @@ class Bin:
                 line[:] = lines[variable]
                 for _ in range(power - 1):
                     line *= lines[variable]
-            enough = self.fitted.stratum.cell_clusters[cell] >= 2 * (len(self.covariates) + 1)
-            covariates = self.covariates[: None if enough else 0, span]
+            covariates = self.covariates[:, span]
             means, centre = terms @ weights, covariates @ weights
             terms -= means[:, None]
             covariates = covariates - centre[:, None]
-            weighted = covariates * weights
-            kept, root = inverse_root(weighted @ covariates.T, 1e-12)
-            slopes = np.zeros((len(terms), len(covariates)))
-            slopes[:, kept] = (terms @ weighted.T)[:, kept] @ root.T @ root
+            weighted, solve = covariates * weights, np.zeros((len(centre),) * 2)
+            if self.fitted.stratum.cell_clusters[cell] >= 2 * (len(centre) + 1):
+                kept, root = inverse_root(weighted @ covariates.T, 1e-12)
+                solve[np.ix_(kept, kept)] = root.T @ root
+            slopes = terms @ weighted.T @ solve
             terms -= slopes @ covariates
-            self.fitted.memory[key] = _Projection(means - slopes @ centre, slopes, terms)
+            intercepts = means - slopes @ centre
+            self.fitted.memory[key] = _Projection(intercepts, slopes, terms, centre, solve)
         projection: _Projection = self.fitted.memory[key]
         return projection
 
