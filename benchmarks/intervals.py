@@ -25,8 +25,17 @@ TARGETED = {"child": 0.3, "parent": 0.7}
 
 
 def default_intervals(harness):
+    """A draw with two warnings counts twice, so the rates of warnings are upper bounds."""
     for name, design in harness.chosen(SCENARIOS):
-        yield {"households": name, **accuracy(harness.study(name, design, without_bend).table)}
+        study = harness.study(name, design, without_bend)
+        rates = study.warnings["draws"] / harness.draws(1_000)
+        overlap = study.warnings["message"].astype(str).str.startswith("Poor overlap")
+        yield {
+            "households": name,
+            **accuracy(study.table),
+            "warns of overlap": f"{rates[overlap].sum():.1%}",
+            "of anything else": f"{rates[~overlap].sum():.1%}",
+        }
 
 
 def families(n_clusters=1_500, seed=None):

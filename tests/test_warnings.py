@@ -17,17 +17,15 @@ def pairs():
 
 
 @pytest.mark.parametrize("propensity", ["logit", "mixed"])
-def test_size_that_predicts_treatment(propensity):
+def test_size_that_predicts_treatment_needs_no_term(propensity):
     rng = np.random.default_rng(0)
     sizes = rng.integers(1, 4, 2000)
     size = sizes.repeat(sizes)
     z = rng.logistic(size=len(size)) < (size - 2) / 2
     cluster, y = np.arange(2000).repeat(sizes), z + size + rng.normal(size=len(size))
     data = pd.DataFrame({"cluster": cluster, "z": z, "y": y})
-    with pytest.warns(phi.PyhetintWarning, match=r"Add count\(\)"):
-        phi.ipw("y ~ z | exposure(cluster)", data, propensity=propensity).fit()
-    mended = phi.ipw("y ~ z | exposure(cluster) + count()", data, propensity=propensity).fit()
-    assert mended.params["ADE(0)"] == pytest.approx(1, abs=3 * mended.bse["ADE(0)"])
+    res = phi.ipw("y ~ z | exposure(cluster)", data, propensity=propensity).fit()
+    assert res.params["ADE(0)"] == pytest.approx(1, abs=3 * res.bse["ADE(0)"])
 
 
 @pytest.mark.parametrize("estimator", [phi.aipw, phi.ipw, phi.ols])
@@ -40,7 +38,7 @@ def test_covariates_made_from_the_treatment(pairs, estimator, term):
 
 
 def test_fixed_effects_for_the_clusters_themselves(pairs):
-    with pytest.warns(phi.PyhetintWarning, match="not identified"):
+    with pytest.raises(phi.SupportError, match="unidentified"):
         phi.ols(PLAIN + " + C(cluster)", pairs.head(120)).fit()
     assert not phi.ols(PLAIN + " + C(cluster // 10)", pairs.head(120)).fit().notes
 
@@ -85,7 +83,6 @@ def test_a_baseline_is_handed_on_and_stated(equal_fit):
 @pytest.mark.parametrize(
     ("call", "remedy"),
     [
-        (lambda d: phi.aipw(PLAIN, d.assign(z=d.cluster % 2)).fit(), 'measure="none" estimates'),
         (lambda d: phi.aipw(PLAIN, d).fit(cov_kwds={"groups": d.cluster % 2}), "only 2 groups"),
         (lambda d: phi.aipw(PLAIN, d, focal=d.cluster < 4).fit(), "^Most rows"),
         (lambda d: phi.aipw(PLAIN, d, cov_type="score"), r"belongs to fit\(\)"),

@@ -60,6 +60,14 @@ class StratumScore:
         """The estimate's derivative in each unit's log weight; ``None`` holds the weights fixed."""
         return None
 
+    def through_propensity(self) -> Floats | None:
+        """Each cluster's influence through the estimation of the propensity, if it has any."""
+        fitted, terms = self.averaging.fitted, self.weighted_errors()
+        if terms is None or fitted.propensity is None or not terms.any():
+            return None
+        by_treated = terms if self.averaging.treated else None
+        return fitted.propensity.influence(-terms * ~fitted.trimmed, by_treated)
+
     def mixture(self) -> Iterator[tuple[Cell, Floats]]:
         """For the efficiency bound: each cell in the estimate, with its coefficient by unit."""
         return iter(())

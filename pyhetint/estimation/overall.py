@@ -53,14 +53,13 @@ class _ArmScore(StratumScore):
             self.predicted = np.full(len(stratum), np.nan)
             return
         cells = rule.cells(stratum)
-        # The predictions stand in for the outcomes of a regression, which has no weights.
-        self._mixing = target[units] / _probability(fitted, cells)[units]
+        chance, least = _probability(fitted, cells)[units], fitted.trim or 1e-100
+        self._mixing, self._trimmed = target[units] / np.maximum(chance, least), chance < least
         if fit.settings.normalize:
             self._mixing *= target.sum() / self._mixing.sum()
+        # The predictions stand in for the outcomes of a regression, which has no weights.
         if fitted.propensity is not None:
             self.weights[units] = self._mixing
-            if fit.settings.normalize:
-                self.weights *= target.sum() / self.weights.sum()
 
         self.predicted, own = np.zeros((2, len(stratum)))
         self._shares = list(zip(cells, _own_shares(fit, stratum, cells, units), strict=True))
@@ -100,6 +99,13 @@ class _ArmScore(StratumScore):
             noise *= centring_scale(fitted.group[units], self._mixing)
         by_unit[units] += noise
 
+    def through_propensity(self) -> Floats | None:
+        fitted, units = self.averaging.fitted, self._units
+        assert fitted.propensity is not None
+        terms = np.zeros(len(self.weights))
+        terms[units] = self._mixing * (self._errors + self._apart - self._shift) * ~self._trimmed
+        return fitted.propensity.exposure_influence(-terms)
+
     def mixture(self) -> Iterator[tuple[Cell, Floats]]:
         return iter(self._shares)
 
@@ -110,7 +116,7 @@ class _ArmScore(StratumScore):
 
 
 def _probability(fitted: FittedStratum, cells: list[Cell]) -> Floats:
-    """Each unit's trimmed probability of being in one of the cells; constant for a regression."""
+    """Each unit's probability of being in one of the cells; constant for a regression."""
     if fitted.propensity is None:
         return np.ones(len(fitted.stratum))
     both = [Cell(z, cells[0].exposure) for z in (0, 1)]
@@ -120,8 +126,8 @@ def _probability(fitted: FittedStratum, cells: list[Cell]) -> Floats:
             "overall() needs each unit's probability of its exposure, but KnownPropensity gives "
             "only that of its cell. Use TwoStage or an estimated propensity."
         )
-    total = sum(chance for chance in chances.values() if chance is not None)
-    return np.maximum(total, fitted.trim or 1e-100)
+    total: Floats = np.sum([chance for chance in chances.values() if chance is not None], axis=0)
+    return total
 
 
 def _own_shares(fit: Fit, stratum: Stratum, cells: list[Cell], units: Ints) -> list[Floats]:

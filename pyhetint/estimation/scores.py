@@ -9,11 +9,12 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyhetint._parallel import in_threads
 from pyhetint._types import Bools, Floats, Note
 from pyhetint.estimation.components import Component, Rule, StratumScore
 from pyhetint.estimation.events import floor_note, missing_variance
@@ -101,8 +102,10 @@ def score(fit: Fit, components: Sequence[Component], plain: bool = False) -> Sco
                 places[position].append(place)
                 floors[position].append((start + first, spread))
 
-    for item in with_averaging(fit, components):
-        record(item)
+    for fitted in () if plain else fit.strata:
+        fitted.residuals  # noqa: B018 - cached here, or two threads would both work them out
+    for _, sharing in groupby(with_averaging(fit, components), key=lambda item: id(item[2])):
+        in_threads(record, list(sharing), len(fit.unit_group))
 
     floor, every = None, list(chain(*notes))
     if any(places):
@@ -138,8 +141,9 @@ def _influence(fit: Fit, score: StratumScore, centre: float, plain: bool) -> Flo
     by_unit = averaging.influence(deviations)
     score.add_noise(by_unit)
     influence: Floats = np.bincount(averaging.fitted.group, by_unit, fit.n_groups)
-    if not plain and _counts_propensity(fit, averaging):
-        influence += _through_propensity(fit, score)
+    counted = not plain and _counts_propensity(fit, averaging)
+    if counted and (by_cluster := score.through_propensity()) is not None:
+        influence += np.bincount(fit.groups, by_cluster, fit.n_groups)
     return influence
 
 
@@ -157,15 +161,6 @@ def _counts_propensity(fit: Fit, averaging: Averaging) -> bool:
         or propensity.always_counted
         or fit.propensity_knows_more
     )
-
-
-def _through_propensity(fit: Fit, score: StratumScore) -> Floats | float:
-    fitted, terms = score.averaging.fitted, score.weighted_errors()
-    if terms is None or fitted.propensity is None or not terms.any():
-        return 0.0
-    by_treated = terms if score.averaging.treated else None
-    by_cluster = fitted.propensity.influence(-terms * ~fitted.trimmed, by_treated)
-    return 0.0 if by_cluster is None else np.bincount(fit.groups, by_cluster, fit.n_groups)
 
 
 def _sparse(fit: Fit, lines: list[list[_Run]]) -> csr_array:

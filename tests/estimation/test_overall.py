@@ -79,3 +79,15 @@ def test_whole_clusters_give_about_the_difference_of_treated_and_controls(trial,
     assert len(found.params) == 1 and found.params.index[0].startswith("total")
     assert found.params.iloc[0] == pytest.approx(plain.params["ADE"], abs=0.7 * plain.bse["ADE"])
     assert found.bse.iloc[0] == pytest.approx(plain.bse["ADE"], rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"), [("", {"propensity": phi.TwoStage(strata="block")}), ("+ C(block)", {})]
+)
+def test_differences_between_blocks_add_nothing_to_the_errors(trial, terms, options):
+    level = trial.assign(block=trial.c // 50)
+    before, after = (
+        phi.ipw(ARMS + terms, d, **options).fit().overall().bse
+        for d in (level, level.assign(y=level.y + 2 * level.block))
+    )
+    np.testing.assert_allclose(after, before, rtol=0.15)
