@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -48,6 +49,8 @@ class Basis:
         The degrees of freedom of every contrast, for an estimator that has that convention.
     components
         What each average is, if all come from one fit.
+    floor
+        The part of ``covariance`` that allows for cells with few events; ``None`` if none has.
     """
 
     values: Floats
@@ -59,6 +62,7 @@ class Basis:
     links: csr_array | None = None
     fixed_df: float | None = None
     components: tuple[Component, ...] = ()
+    floor: Floats | None = None
 
     def covariance_from(self, influence: Floats) -> Floats:
         """The covariance of any influence values, statistics by error groups, under the kernel."""
@@ -70,21 +74,21 @@ class Basis:
         A contrast whose variance the links leave not positive is taken without them.
         """
         rows = compact(contrasts)
-        covariance, floor = sandwich(rows, self.covariance), self._floor(rows)
-        failed = covariance.diagonal() <= floor
+        covariance, least = sandwich(rows, self.covariance), self._negligible(rows)
+        failed = covariance.diagonal() <= least
         if self.links is not None and failed.any():
             covariance = np.where(failed | failed[:, None], self.unlinked(contrasts), covariance)
-        fixed = ~(covariance.diagonal() > floor)
+        fixed = ~(covariance.diagonal() > least)
         covariance[fixed] = covariance[:, fixed] = 0.0
         return (covariance + covariance.T) / 2
 
     def variances(self, contrasts: Floats) -> Floats:
         """The diagonal of `covariance_of`."""
         rows = compact(contrasts)
-        floor, variances = self._floor(rows), _diagonal(rows, self.covariance)
-        if self.links is not None and (variances <= floor).any():
-            variances = np.where(variances > floor, variances, _diagonal(rows, self._unlinked))
-        return variances * (variances > floor)
+        least, variances = self._negligible(rows), _diagonal(rows, self.covariance)
+        if self.links is not None and (variances <= least).any():
+            variances = np.where(variances > least, variances, _diagonal(rows, self._unlinked))
+        return variances * (variances > least)
 
     def unlinked(self, contrasts: Floats) -> Floats:
         """The covariance that contrasts would have if the error groups were independent."""
@@ -96,16 +100,16 @@ class Basis:
             return []
         rows = compact(contrasts)
         linked, alone = _diagonal(rows, self.covariance), _diagonal(rows, self._unlinked)
-        floor = self._floor(rows)
-        failed = (linked <= floor) & (alone > floor)
-        shrunk = (linked > floor) & (linked < _SHRUNK * alone)
+        least = self._negligible(rows)
+        failed = (linked <= least) & (alone > least)
+        shrunk = (linked > least) & (linked < _SHRUNK * alone)
         texts = (
             "is not positive once the links are counted, so it is given without them",
             f"is under {_SHRUNK:.0%} of what it would be without the links",
         )
         return [
             Note(
-                f"The variance of {listing(labels[k] for k in np.flatnonzero(marked))} {text}, and "
+                f"The variance of {listing(dict.fromkeys(compress(labels, marked)))} {text}, and "
                 "may be too small. Too few of the units concerned are out of each other's reach: "
                 "use wider bins= or a shorter reach.",
                 serious=True,
@@ -113,6 +117,10 @@ class Basis:
             for marked, text in zip((failed, shrunk), texts, strict=True)
             if marked.any()
         ]
+
+    def floored(self, contrasts: Floats) -> bool:
+        """Whether the floor for cells with few events adds to some contrast's variance."""
+        return self.floor is not None and bool(contrasts[:, self.floor.diagonal() > 0].any())
 
     def degrees(self, contrasts: Floats) -> Floats:
         """Satterthwaite's degrees of freedom for each contrast."""
@@ -131,12 +139,21 @@ class Basis:
 
     @cached_property
     def _unlinked(self) -> Floats:
-        return kernel_covariance(self.influence, None)
+        return kernel_covariance(self.influence, None) + (0.0 if self.floor is None else self.floor)
 
-    def _floor(self, contrasts: Any) -> Floats:
+    def _negligible(self, contrasts: Any) -> Floats:
         """The variance below which a contrast has none."""
-        floor = _CANCELLED * np.sqrt(np.abs(self.covariance.diagonal()))
-        return (abs(contrasts) @ (floor + _ROUNDING * np.abs(self.values))) ** 2
+        cancelled = _CANCELLED * np.sqrt(np.abs(self.covariance.diagonal()))
+        return (abs(contrasts) @ (cancelled + _ROUNDING * np.abs(self.values))) ** 2
+
+
+def joint_floor(bases: Sequence[Basis]) -> Floats | None:
+    """The floor of several bases' averages, end to end."""
+    from scipy.linalg import block_diag
+
+    if all(basis.floor is None for basis in bases):
+        return None
+    return block_diag(*(0 * b.covariance if b.floor is None else b.floor for b in bases))
 
 
 def _diagonal(contrasts: Any, covariance: Floats) -> Floats:

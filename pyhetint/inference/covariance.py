@@ -204,5 +204,6 @@ def estimate_basis(fit: Fit, variance: Variance, components: Sequence[Component]
         links.kernel,
         n_groups - 1.0 if ols and links.kernel is None else None,
         tuple(components),
+        scores.floor,
     )
     return Scored(index, basis, scores.poor_overlap, (*notes, *scores.notes))

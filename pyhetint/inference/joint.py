@@ -19,6 +19,7 @@ _NOT_POSITIVE = (
     "With the links counted, the covariance was not positive definite. It was raised to at least "
     "that without them."
 )
+_FLOORED = "The variances allow for up to three more events in cells that have few."
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class JointTest:
     n_restrictions : int
         The number of restrictions before redundant ones were reduced.
     note : str
-        What had to be repaired to run the test; usually nothing.
+        What was changed or repaired to run the test; usually nothing.
     """
 
     null: str
@@ -102,10 +103,11 @@ class Restrictions:
         spread = np.sqrt(covariance.diagonal()[varies])
         if not varies.all():
             covariance = covariance[np.ix_(varies, varies)]
-        correlation, note = covariance / np.outer(spread, spread), ""
+        correlation, notes = covariance / np.outer(spread, spread), self._notes()
         if self.basis.links is not None and np.linalg.eigvalsh(correlation)[0] < -_REDUNDANT:
             unlinked = self.basis.unlinked(self.contrasts[varies]) / np.outer(spread, spread)
-            correlation, note = _at_least(correlation, unlinked), _NOT_POSITIVE
+            correlation = _at_least(correlation, unlinked)
+            notes.append(_NOT_POSITIVE)
         root, gaps = pivoted(correlation, _REDUNDANT), self.gaps[varies] / spread
         along, rank = root.whiten(gaps[root.kept]), root.rank
         if np.abs(gaps[root.order] - root.factor @ along).max() > 1e-3 + 1e-6 * np.abs(gaps).max():
@@ -113,7 +115,7 @@ class Restrictions:
                 "The restrictions contradict each other, or outnumber what the clusters can "
                 'support. Test fewer, or use method="bonferroni".'
             )
-        statistic = float(along @ along)
+        statistic, note = float(along @ along), " ".join(notes)
         if not use_f:
             pvalue = chdtrc(rank, statistic)
             return JointTest(
@@ -143,9 +145,14 @@ class Restrictions:
         best = pvalues.argmin()
         pvalue = np.minimum(pvalues[best] * count, 1.0)
         statistic, degrees = float(statistics[best]), float(df[best])
+        note = " ".join(self._notes())
         return JointTest(
-            self.null, statistic, pvalue, count, degrees, "t", "bonferroni", len(varies)
+            self.null, statistic, pvalue, count, degrees, "t", "bonferroni", len(varies), note
         )
+
+    def _notes(self) -> list[str]:
+        doubts = self.basis.doubts(self.contrasts, ["a restriction"] * len(self.contrasts))
+        return [note.text for note in doubts] + [_FLOORED] * self.basis.floored(self.contrasts)
 
     def _varying(self, variances: Floats) -> Bools:
         varies, basis = variances > 0, self.basis

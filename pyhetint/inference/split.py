@@ -10,7 +10,7 @@ from pyhetint.errors import SupportError
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.nulls import Null
 from pyhetint.estimation.support import Support
-from pyhetint.inference.basis import Basis
+from pyhetint.inference.basis import Basis, joint_floor
 from pyhetint.inference.covariance import Variance, estimate_basis
 from pyhetint.inference.joint import JointTest, Restrictions
 
@@ -58,4 +58,5 @@ def _side_by_side(first: Basis, second: Basis) -> Basis:
         np.concatenate([first.unit_group, second.unit_group + first.influence.shape[1]]),
         first.n_groups + second.n_groups,
         fixed_df=first.fixed_df,
+        floor=joint_floor([first, second]),
     )
