@@ -6,12 +6,15 @@ ones. Two groups are as far apart as their two closest units.
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import repeat
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
-from pyhetint._types import Floats, Ints, Note
+from pyhetint._types import Floats, Note
 from pyhetint.errors import DataError, PyhetintError, plural
 from pyhetint.estimation.fit import Fit
 from pyhetint.sample.nearby import close_pairs
@@ -26,7 +29,10 @@ _USUAL_LINKS = 20_000_000
 _DENSE, _HOPELESS = 0.1, 0.5
 # Units that share a neighbour are two ties apart, and their exposures move together.
 _LEAST_STEPS = 2
-_SOURCES, _PROBES = 32, 500
+# Path lengths are measured from so many units, ranked by their walks of this length.
+_SOURCES, _WALK = 32, 6
+# So many rows of a product are worked out to foresee its size.
+_PROBES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,30 +79,10 @@ def network_links(fit: Fit, steps: int | None, bartlett: bool) -> Links:
     ties, notes = fit.sample.ties, []
     assert ties is not None
     itself = sparse.eye_array(ties.shape[0], dtype=bool, format="csr")
-    step = (ties + ties.T).astype(bool) + itself
+    step = _narrow(ties + ties.T + itself)
     wanted = _leung_steps(step) if steps is None else steps
 
-    members = reached = _members(fit)
-    # In how many of the rounds so far each pair of groups was within reach.
-    rounds, taken = sparse.csr_array((fit.n_groups, fit.n_groups)), 0
-    while taken < wanted:
-        optional = steps is None and taken >= _LEAST_STEPS
-        size = _size_of_product(reached, step)
-        if optional and size > _USUAL_LINKS:
-            break
-        if size > MAX_LINKS:
-            raise PyhetintError(
-                f"A reach of {plural(taken + 1, 'tie')} links about {size:,} pairs, and the limit "
-                f'is {MAX_LINKS:,}. Use cov_kwds={{"steps": {taken}}}, or fewer ties.'
-            )
-        further = reached @ step
-        within = _off_diagonal(further @ members.T)
-        if optional and _density(fit, within) > _DENSE:
-            break
-        repeats = wanted - taken if further.nnz == reached.nnz else 1
-        rounds = rounds + repeats * within if bartlett else within
-        reached, taken = further, taken + repeats
-
+    kernel, taken = _within_reach(fit, step, wanted, bartlett, flexible=steps is None)
     if taken < wanted:
         text = (
             f"The network's path lengths suggest a reach of {wanted} ties, which links too many "
@@ -107,35 +93,27 @@ def network_links(fit: Fit, steps: int | None, bartlett: bool) -> Links:
         text = f"steps={taken} takes units that share a neighbour to be independent"
         notes.append(Note(f"{text}, although their exposures move together."))
     remedy = 'Lower steps in cov_kwds, use kernel="bartlett", or keep only the closer ties.'
-    kernel = rounds / (taken + 1) if bartlett else rounds
     links = _checked(fit, kernel, f"A reach of {plural(taken, 'tie')} links", remedy)
     return Links(links.kernel, links.density, (*links.notes, *notes), taken)
 
 
 def spatial_links(fit: Fit, points: Floats, cutoff: float, metric: str, bartlett: bool) -> Links:
     """Link the groups with units up to ``cutoff`` apart. ``points`` has the caller's rows."""
-    from scipy.sparse import csr_array
-
     sample = fit.sample
     group, rows = _members(fit).nonzero()
     places = np.column_stack([group, points[sample.position[rows]]])
     placed = ~np.isnan(places).any(axis=1)
-    if lacking := np.count_nonzero(sample.averaged[rows] & ~placed):
+    if lacking := int(np.count_nonzero(sample.averaged[rows] & ~placed)):
         raise DataError(f"coords in cov_kwds is missing for {plural(lacking, 'averaged unit')}.")
     # A group's units often share one place, which then counts once.
     places = places[placed] if fit.n_groups == sample.n_rows else np.unique(places[placed], axis=0)
-    first, second, distance = close_pairs(places[:, 1:], cutoff, metric, "cutoff")
-    first, second = np.sort(places[:, 0].astype(np.int64)[np.array([first, second])], axis=0)
-    apart = first != second
-    pairs, which = np.unique((first * fit.n_groups + second)[apart], return_inverse=True)
-    weights = np.zeros(len(pairs))
-    np.maximum.at(weights, which, 1 - distance[apart] / cutoff if bartlett else 1.0)
-    upper = csr_array((weights, np.divmod(pairs, fit.n_groups)), shape=(fit.n_groups,) * 2)
-    kernel = upper + upper.T
+    kernel = _within_cutoff(fit, places, cutoff, metric, bartlett)
 
     cause = f"A cutoff of {cutoff:g}{' km' * (metric == 'haversine')} links"
     links = _checked(fit, kernel, cause, "Lower the cutoff in cov_kwds.")
-    notes = list(links.notes) or [Note(f"{cause} no two {_groups_are(fit)}. Check its units.", True)]
+    notes = list(links.notes) or [
+        Note(f"{cause} no two {_groups_are(fit)}. Check its units.", True)
+    ]
     if sample.ties is not None:
         shared = _sharing(fit)[1]
         if beyond := (shared.nnz - (shared * kernel).count_nonzero()) // 2:
@@ -147,23 +125,74 @@ def spatial_links(fit: Fit, points: Floats, cutoff: float, metric: str, bartlett
     return Links(links.kernel, links.density, tuple(notes))
 
 
+def _within_reach(
+    fit: Fit, step: csr_array, wanted: int, bartlett: bool, flexible: bool
+) -> tuple[csr_array, int]:
+    """The kernel, and its reach. A ``flexible`` one stops short of linking too many pairs."""
+    from scipy.sparse import csr_array
+
+    members = reached = _members(fit)
+    for reach, size in enumerate(_sizes(members, repeat(step, min(wanted, step.shape[0]))), 1):
+        if flexible and reach > _LEAST_STEPS and size > _USUAL_LINKS:
+            wanted = reach - 1
+            break
+        if size > MAX_LINKS:
+            raise PyhetintError(
+                f"A reach of {plural(reach, 'tie')} links about {size:,} pairs, and the limit is "
+                f'{MAX_LINKS:,}. Use cov_kwds={{"steps": {reach - 1}}}, or fewer ties.'
+            )
+    # In how many of the rounds so far each pair of groups was within reach.
+    rounds, taken = csr_array((fit.n_groups, fit.n_groups), dtype=bool), 0
+    while taken < wanted:
+        before, reached = reached.nnz, reached @ step
+        within = _off_diagonal(reached @ members.T)
+        if flexible and taken >= _LEAST_STEPS and _density(fit, within) > _DENSE:
+            break
+        repeats = wanted - taken if reached.nnz == before else 1
+        rounds = rounds + np.float32(repeats) * within if bartlett else within
+        taken += repeats
+    kernel = _as_floats(rounds)
+    kernel.data /= taken + 1 if bartlett else 1
+    return kernel, taken
+
+
+def _within_cutoff(
+    fit: Fit, places: Floats, cutoff: float, metric: str, bartlett: bool
+) -> csr_array:
+    """The kernel. Each row of ``places`` is a group, followed by the coordinates of a unit."""
+    from scipy.sparse import csr_array
+
+    group = places[:, 0].astype(np.int32)
+    first, second, distance = close_pairs(places[:, 1:], cutoff, metric, "cutoff")
+    first, second = group[first], group[second]
+    weights = 1 - distance / cutoff if bartlett else np.ones(len(distance))
+    if np.bincount(group).max() > 1:
+        keys = np.minimum(first, second).astype(np.int64) * fit.n_groups + np.maximum(first, second)
+        closest = pd.Series(weights * (first != second)).groupby(keys).max()
+        first, second = np.divmod(closest.index.to_numpy(), fit.n_groups)
+        weights = closest.to_numpy()
+    upper = csr_array((weights, (first, second)), shape=(fit.n_groups,) * 2)
+    return upper + upper.T
+
+
 def _sharing(fit: Fit) -> tuple[csr_array, csr_array]:
     """The pairs of groups that a tie joins, without and with those that share a neighbour."""
     assert fit.sample.ties is not None
-    neighbours = _members(fit, averaged=True) @ fit.sample.ties.astype(bool)
-    if _size_of_product(neighbours, neighbours.T) > MAX_LINKS:
+    neighbours = _members(fit, averaged=True) @ _narrow(fit.sample.ties)
+    if max(_sizes(neighbours, [neighbours.T])) > MAX_LINKS:
         raise PyhetintError(
             f"Over {MAX_LINKS:,} pairs of {_groups_are(fit)} share a neighbour, which is the "
             "limit. Use larger clusters, or fewer ties."
         )
     direct = neighbours @ _members(fit).T
     tied = direct + direct.T
-    return _off_diagonal(tied), _off_diagonal(tied + neighbours @ neighbours.T)
+    shared = tied + neighbours @ neighbours.T
+    return _as_floats(_off_diagonal(tied)), _as_floats(_off_diagonal(shared))
 
 
 def _leung_steps(step: csr_array) -> int:
     """Leung's (2022) reach, from the average path length in the largest component."""
-    from scipy.sparse.csgraph import connected_components
+    from scipy.sparse.csgraph import connected_components, dijkstra
 
     size = step.shape[0]
     degree = step.nnz / size - 1
@@ -172,22 +201,16 @@ def _leung_steps(step: csr_array) -> int:
     if len(largest) < 2:
         return _LEAST_STEPS
     # Sources are picked by their number of walks, which does not depend on the rows' order.
-    walks = step @ (step @ np.diff(step.indptr).astype(float))
+    walks = np.ones(size)
+    for _ in range(_WALK):
+        walks = step @ walks
     ranked = largest[np.argsort(walks[largest], kind="stable")]
     count = min(len(largest), max(_SOURCES * 500_000 // max(step.nnz, 500_000), 4))
     sources = ranked[((np.arange(count) + 0.5) * len(ranked) / count).astype(int)]
-    length = _distances(step, sources)[:, largest].sum() / (count * (len(largest) - 1))
+    distances = dijkstra(step, indices=sources, unweighted=True)
+    length = distances[:, largest].sum() / (count * (len(largest) - 1))
     small_world = degree <= 1 or length < 2 * np.log(size) / np.log(degree)
     return max(round(length / 2 if small_world else length ** (1 / 3)), _LEAST_STEPS)
-
-
-def _distances(step: csr_array, sources: Ints) -> Floats:
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import dijkstra
-
-    # Older versions of scipy's graph routines take only 32-bit indices.
-    parts = step.data, step.indices.astype(np.int32), step.indptr.astype(np.int32)
-    return dijkstra(csr_array(parts, shape=step.shape), indices=sources, unweighted=True)
 
 
 def _members(fit: Fit, averaged: bool = False) -> csr_array:
@@ -201,23 +224,40 @@ def _members(fit: Fit, averaged: bool = False) -> csr_array:
     elif sample.stray is not None:
         rows = rows[~sample.stray]
     places = fit.groups[sample.cluster[rows]], rows
-    return csr_array((np.ones(len(rows), bool), places), shape=(fit.n_groups, sample.n_rows))
+    shape = fit.n_groups, sample.n_rows
+    return _narrow(csr_array((np.ones(len(rows), bool), places), shape=shape))
 
 
-def _size_of_product(left: csr_array, right: csr_array) -> int:
-    """About how many entries ``left @ right`` has, from some of its rows."""
-    stride = max(left.shape[0] // _PROBES, 1)
-    return int((left[::stride] @ right).nnz) * stride
+def _sizes(first: csr_array, factors: Iterable[csr_array]) -> Iterator[int]:
+    """About how many entries a product has after each factor, until it stops changing."""
+    count = first.shape[0]
+    rows = np.random.default_rng(0).choice(count, min(count, _PROBES), replace=False)
+    product = first[rows]
+    for factor in factors:
+        before, product = product.nnz, product @ factor
+        yield product.nnz * count // len(rows)
+        if product.nnz == before:
+            return
+
+
+def _narrow(pairs: csr_array) -> csr_array:
+    """Which entries a matrix has, in five bytes each. Older graph routines need 32-bit indices."""
+    parts = np.ones(pairs.nnz, bool), pairs.indices.astype(np.int32), pairs.indptr.astype(np.int32)
+    return type(pairs)(parts, shape=pairs.shape)
+
+
+def _as_floats(pairs: csr_array) -> csr_array:
+    """Unlike ``astype``, this neither copies nor sorts the indices."""
+    return type(pairs)((pairs.data.astype(float), pairs.indices, pairs.indptr), shape=pairs.shape)
 
 
 def _off_diagonal(pairs: csr_array) -> csr_array:
-    """Ones at the pairs of different groups."""
+    """The pairs of different groups. This uses up ``pairs``."""
     pairs = pairs.tocsr()
-    different = pairs.indices != np.repeat(np.arange(pairs.shape[0]), np.diff(pairs.indptr))
-    parts = different.astype(float), pairs.indices.copy(), pairs.indptr.copy()
-    kernel = type(pairs)(parts, shape=pairs.shape)
-    kernel.eliminate_zeros()
-    return kernel
+    rows = np.arange(pairs.shape[0], dtype=pairs.indices.dtype)
+    pairs.data = pairs.indices != np.repeat(rows, np.diff(pairs.indptr))
+    pairs.eliminate_zeros()
+    return pairs
 
 
 def _density(fit: Fit, kernel: csr_array) -> float:

@@ -42,14 +42,19 @@ def paths(data, ties):
 
 def kilometres(data):
     lat, lon = np.radians(data[["lat", "lon"]].to_numpy()).T[:, :, None]
-    half = np.sin((lat - lat.T) / 2) ** 2 + np.cos(lat) * np.cos(lat.T) * np.sin((lon - lon.T) / 2) ** 2
+    half = (
+        np.sin((lat - lat.T) / 2) ** 2
+        + np.cos(lat) * np.cos(lat.T) * np.sin((lon - lon.T) / 2) ** 2
+    )
     return 2 * 6371.0088 * np.arcsin(np.sqrt(half))
 
 
 def assert_double_loop(results, groups, kernel):
     """``kernel`` is between units; two groups take that of their closest units."""
     influence = results.influence()
-    between = pd.DataFrame(kernel).groupby(groups.to_numpy()).max().T.groupby(groups.to_numpy()).max()
+    between = (
+        pd.DataFrame(kernel).groupby(groups.to_numpy()).max().T.groupby(groups.to_numpy()).max()
+    )
     between, values = between.loc[influence.index, influence.index].to_numpy(), influence.to_numpy()
     total = sum(
         between[i, j] * np.outer(values[i], values[j])
@@ -138,15 +143,16 @@ def test_conley_needs_no_network_and_no_place_for_mere_neighbours():
 
 
 def test_a_reach_that_links_too_much_says_so(monkeypatch):
-    data, ties = draw(900)
+    data, _ = draw()
+    ties = phi.nearby(data, "id", ["lat", "lon"], 8).iloc[:, :2]
     with pytest.warns(phi.PyhetintWarning, match="of all pairs: too many"):
-        fit(phi.aipw, data, ties, None, "hac", {"steps": 8})
+        fit(phi.aipw, data, ties, None, "hac", {"steps": 5})
     with pytest.raises(phi.PyhetintError, match="links most pairs of units"):
         fit(phi.aipw, data, ties, None, "hac", {"steps": 10**9})
     with pytest.raises(phi.PyhetintError, match="500 km links most pairs"):
         fit(phi.aipw, data, ties, None, "conley", {"coords": ["lat", "lon"], "cutoff": 500})
-    monkeypatch.setattr(links, "MAX_LINKS", 10_000)
-    with pytest.raises(phi.PyhetintError, match="the limit is 10,000"):
+    monkeypatch.setattr(links, "MAX_LINKS", 5_000)
+    with pytest.raises(phi.PyhetintError, match="the limit is 5,000"):
         fit(phi.aipw, data, ties, None)
 
 
