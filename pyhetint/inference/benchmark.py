@@ -50,8 +50,10 @@ def benchmark(
     fit, basis = analysis.fit, estimates.basis
     known = _terms(fit)
     terms = tuple(dict.fromkeys(term for name in names for term in _find(name, known)))
+    sample = fit.recipe.sample
     sample = replace(
-        fit.sample,
+        sample,
+        response_matrix=sample.response_matrix and _without(sample.response_matrix, terms),
         outcome_matrices=(_without(fit.outcome_task.matrix, terms),),
         propensity_matrices=(_without(fit.propensity_task.matrix, terms),),
     )

@@ -38,16 +38,19 @@ def moments(
     fit: Fit, components: Sequence[Component], loadings: csr_array, contrasts: Floats
 ) -> Moments:
     """Both moments of each contrast, over the units that it averages."""
-    squares = np.concatenate([_residuals(fitted) for fitted in fit.strata]) ** 2
-    seen = np.ones(len(squares), dtype=bool)
-    if fit.sample.responded is not None:
-        seen = np.concatenate([fit.sample.responded[each.stratum.rows] for each in fit.strata])
-        squares[~seen] = 0.0
+    if fit.adjustment is None:
+        squares = np.concatenate([_residuals(fitted) for fitted in fit.strata]) ** 2
+        seen = np.ones(len(squares), dtype=bool)
+    else:
+        squares = fit.adjustment.residuals**2
+        seen = np.concatenate([each.responded for each in fit.adjustment.strata])
     loaded = np.asarray(abs(loadings).sum(axis=1)).ravel() > 0
     sharing: dict[frozenset[Population], list[int]] = {}
     for row, contrast in enumerate(contrasts):
         used = np.flatnonzero(loaded & (contrast != 0))
-        sharing.setdefault(frozenset(components[k].population for k in used), []).append(row)
+        sharing.setdefault(frozenset(components[k].population for k in used.tolist()), []).append(
+            row
+        )
 
     sigma2, nu2 = np.zeros((2, len(contrasts)))
     influence = np.zeros((len(contrasts), fit.n_groups))

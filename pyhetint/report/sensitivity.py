@@ -109,10 +109,8 @@ def assess(
         for name, terms in _read_benchmarks(named).items()
     }
     # Each effect is bounded against the strongest of the benchmarks.
-    candidates = np.array(
-        [(each.cf_y, each.cf_d) for each in benchmarks.values()]
-        or [np.outer([cf_y, cf_d], np.ones(len(labels)))]
-    )
+    given = np.full(len(labels), float(cf_y)), np.full(len(labels), float(cf_d))
+    candidates = np.array([(each.cf_y, each.cf_d) for each in benchmarks.values()] or [given])
     strongest = strength(candidates[:, 0], candidates[:, 1], 1.0).argmax(axis=0)
     shares_y, shares_d = candidates[strongest, :, np.arange(len(labels))].T
 
