@@ -19,5 +19,5 @@ def test_a_matrix_past_the_spare_memory_is_refused_before_any_term_is_computed(m
 
 def test_running_out_names_the_remedies(monkeypatch):
     monkeypatch.setattr("pyhetint.sample.build.build_matrices", lambda *_: np.empty(2**57))
-    with pytest.raises(phi.DataError, match="more memory.*Use fewer terms"):
+    with pytest.raises(phi.DataError, match=r"more memory.*Use fewer terms"):
         read(HEAD, households())
