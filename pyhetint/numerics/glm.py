@@ -9,7 +9,6 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints
 from pyhetint.numerics.grouping import stable_order
-from pyhetint.numerics.leverage import correct
 from pyhetint.numerics.logit import expit
 from pyhetint.numerics.standardize import inverse_root
 
@@ -103,8 +102,9 @@ class Projection:
         return values if self.weights is None else values * self.weights
 
     def _means(self, values: Floats) -> Floats:
-        if len(self.sizes) == 1 and self.weights is not None:
-            return (values @ self.weights)[..., None] / self.totals
+        if len(self.sizes) == 1:
+            sums = values.sum(axis=-1) if self.weights is None else values @ self.weights
+            return sums[..., None] / self.totals
         means: Floats = np.add.reduceat(self._weigh(values), self._starts, axis=-1) / self.totals
         return means
 
@@ -154,28 +154,6 @@ class Regression:
         """The derivative of ``total * intercepts[group] + gap @ slopes`` in each outcome."""
         loadings = self.projection.loadings(group, total, gap)
         return loadings if self.variance is None else loadings / self.variance
-
-    def corrected(self, groups: Ints, power: float = 0.5) -> Floats:
-        """The residuals corrected for the leverage of their error group within their class."""
-        sizes, weights = self.projection.sizes, self.projection.weights
-        if len(sizes) > 1:
-            groups = np.repeat(np.arange(len(sizes)), sizes) * (groups.max() + 1) + groups
-        residual, saturated = np.empty(len(groups)), np.empty(len(groups), dtype=bool)
-        for units in self.projection.batches(groups):
-            basis, raw = self.projection.basis(units), self.residual[units]
-            if weights is not None:
-                root = np.sqrt(weights[units])
-                basis *= root
-                raw = raw * root
-            found, saturated[units] = correct(basis, raw, groups[units], power)
-            residual[units] = found if weights is None else found / root
-        if self.variance is not None:
-            residual *= self.variance
-        if saturated.any() and not saturated.all():
-            # Such a unit's residual is zero but its error is not: give it a typical one.
-            side = np.sign(self.response[saturated] - self.response.mean())
-            residual[saturated] = side * np.sqrt(np.mean(residual[~saturated] ** 2))
-        return residual
 
 
 def least_squares(

@@ -47,13 +47,14 @@ def inverse_root(gram: Floats, floor: float = 0.0) -> tuple[Ints, Floats]:
 
     A term is also dropped when what is left of its sum of squares is below ``floor``.
     """
+    from scipy.linalg.lapack import dpotrf, dtrtri
+
+    if not len(gram):
+        return np.arange(0), np.empty((0, 0))
     least = np.maximum(_ALIASED * gram.diagonal(), floor)
-    try:
-        factor = np.linalg.cholesky(gram)
-        if (factor.diagonal() ** 2 > least).all():
-            return np.arange(len(gram)), np.linalg.inv(factor)
-    except np.linalg.LinAlgError:
-        pass
+    factor, failed = dpotrf(gram, lower=1)
+    if not failed and (factor.diagonal() ** 2 > least).all():
+        return np.arange(len(gram)), dtrtri(factor, lower=1, overwrite_c=1)[0]
     factor = np.zeros_like(gram)
     for term in range(len(gram)):
         left = gram[term:, term] - factor[term:, :term] @ factor[term, :term]

@@ -13,6 +13,7 @@ from pyhetint.nuisance.outcome.terms import PER_TERM, OutcomeTerms, trend_lines,
 from pyhetint.nuisance.protocols import OutcomeFit
 from pyhetint.numerics.glm import Projection, Regression, least_squares, logistic
 from pyhetint.numerics.logit import expit
+from pyhetint.numerics.residuals import corrected_residuals
 from pyhetint.sample.strata import Cell, name_cell
 
 # A fit that lacks more terms than this, typically levels of a categorical, borrows every slope.
@@ -118,12 +119,12 @@ class RegressionFit(OutcomeFit):
 
     def residuals(self, groups: Ints, power: float = 0.5) -> Floats:
         residuals = np.empty(len(self._stratum))
-        corrected: dict[Regression, Floats] = {}
-        for cell, own in self._stratum.cells.items():
-            fit, span, *_ = self._sources.get(cell) or self._trend(cell.z)
-            if fit not in corrected:
-                corrected[fit] = fit.corrected(groups[span], power)
-            residuals[own] = corrected[fit][within(own, span)]
+        sources = [self._sources.get(cell) or self._trend(cell.z) for cell in self._stratum.cells]
+        fits = {source.fit: groups[source.span] for source in sources}
+        found = corrected_residuals(list(fits), list(fits.values()), power)
+        corrected = dict(zip(fits, found, strict=True))
+        for source, own in zip(sources, self._stratum.cells.values(), strict=True):
+            residuals[own] = corrected[source.fit][within(own, source.span)]
         return residuals
 
     def on_trend(self, cell: Cell) -> bool:

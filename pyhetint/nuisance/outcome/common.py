@@ -54,9 +54,13 @@ def common_part(
     terms: OutcomeTerms, absorbed: tuple[FixedEffect, ...], pooled: bool = False
 ) -> Common | None:
     """``None`` where there is no such part. With ``pooled``, cells share their arm's slopes."""
-    stratum = terms.stratum
     if not absorbed and not len(terms.curve):
         return None
+    return terms.once(("common", absorbed, pooled), lambda: _common_part(terms, absorbed, pooled))
+
+
+def _common_part(terms: OutcomeTerms, absorbed: tuple[FixedEffect, ...], pooled: bool) -> Common:
+    stratum = terms.stratum
     largest = sorted(terms.supported, key=lambda cell: -stratum.cell_clusters[cell])
     own = [cell for cell in largest if not pooled and terms.carries_slopes(cell)]
     if not absorbed:

@@ -31,10 +31,8 @@ class RegressionModel:
     def fit_stratum(
         self, stratum: Stratum, task: Task
     ) -> tuple[RegressionFit | WithCommon | Corrected, list[Note]]:
-        terms, absorbed = (
-            OutcomeTerms(stratum, task.matrix, task.min_clusters),
-            task.matrix.absorbed,
-        )
+        terms = OutcomeTerms(stratum, task.matrix, task.min_clusters)
+        absorbed = task.matrix.absorbed
         rungs = ("arm", "all") if self.pooled else ("own", "arm", "all")
         if not self.logit:
             common = common_part(terms, absorbed, self.pooled)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,6 +21,8 @@ _PER_CURVE_TERM = 50
 # A cell cannot carry a term of the curve that varies this many times more in the population.
 _MAX_SPREAD = 5.0
 
+Found = TypeVar("Found")
+
 
 class OutcomeTerms:
     """Standardised terms by units: the ``straight`` ones, and then the ``curve`` in size."""
@@ -34,8 +38,14 @@ class OutcomeTerms:
             self.straight = self.values[: np.searchsorted(stratum.kept(matrix), count)]
         self.curve = self.values[len(self.straight) :]
         self.supported = [c for c, count in stratum.cell_clusters.items() if count >= min_clusters]
-        self._projections: dict[tuple[int, int, int], Projection] = {}
-        self._populations: dict[tuple[int, ...], tuple[Floats, Floats, Ints]] = {}
+        self._memo = stratum.memo.setdefault((OutcomeTerms, matrix, min_clusters), {})
+
+    def once(self, key: Hashable, work: Callable[[], Found]) -> Found:
+        """Work something out, unless that was done for another outcome on the same units."""
+        if key not in self._memo:
+            self._memo[key] = work()
+        found: Found = self._memo[key]
+        return found
 
     @cached_property
     def points(self) -> Floats:
@@ -65,13 +75,13 @@ class OutcomeTerms:
 
     def projection(self, span: slice, n_terms: int) -> Projection:
         """Least squares on the first terms, with an intercept for each cell in the span."""
-        key = span.start, span.stop, n_terms
-        if key not in self._projections:
+
+        def project() -> Projection:
             cell = self.stratum.cell[span]
             sizes = np.array([len(cell)]) if cell[0] == cell[-1] else np.bincount(cell - cell[0])
-            terms = self.values[:n_terms, span]
-            self._projections[key] = Projection(terms, sizes, self.weights(span))
-        return self._projections[key]
+            return Projection(self.values[:n_terms, span], sizes, self.weights(span))
+
+        return self.once(("projection", span.start, span.stop, n_terms), project)
 
     def lost(self, projection: Projection, cell: Cell | None) -> int:
         """How many of the terms that vary where the cell is possible a fit had to drop."""
@@ -102,7 +112,11 @@ class OutcomeTerms:
         most = straight + min(len(self.curve), spare // _PER_CURVE_TERM)
         if most == straight:
             return most
-        projection = self.projection(self.stratum.cells[cell], most)
+        return self.once(("carried", cell, most), lambda: self._within_reach(cell, most))
+
+    def _within_reach(self, cell: Cell, most: int) -> int:
+        """The number of terms before the first of the curve that the cell would extrapolate."""
+        straight, projection = len(self.straight), self.projection(self.stratum.cells[cell], most)
         centre, covariance, varying = self._population(cell)
         kept, root = projection.kept, projection.root
         apart = root @ (centre[kept] - projection.centres[kept, 0])
@@ -115,18 +129,18 @@ class OutcomeTerms:
 
         Without a cell, that is everywhere.
         """
-        examples, sizes, centres, scatters = self._moments
+        examples, sizes, centres, scatters = self.once("moments", self._moments)
         inside = examples >= 0 if cell is None else self.stratum.possible(cell)[examples]
-        key = tuple(np.flatnonzero(inside).tolist())
-        if key not in self._populations:
+
+        def pool() -> tuple[Floats, Floats, Ints]:
             shares = sizes[inside] / sizes[inside].sum()
             apart = centres[inside] - (centre := shares @ centres[inside])
             within = scatters[inside].sum(axis=0) / sizes[inside].sum()
             covariance = within + apart.T * shares @ apart
-            self._populations[key] = centre, covariance, inverse_root(covariance, 1e-12)[0]
-        return self._populations[key]
+            return centre, covariance, inverse_root(covariance, 1e-12)[0]
 
-    @cached_property
+        return self.once(("population", inside.tobytes()), pool)
+
     def _moments(self) -> tuple[Ints, Ints, Floats, Floats]:
         """Per class of units that allow the same cells: a composition, size, centre, scatter."""
         stratum, found = self.stratum, []

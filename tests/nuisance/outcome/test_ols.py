@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
@@ -75,3 +76,22 @@ def test_the_effect_on_the_treated(equal):
     expected = (fit.predict(treated) - fit.predict(treated.assign(z=0))).mean()
     found = phi.ols(formula, data, spec="full").fit().ade(target="treated")
     assert found.params["ADE(1)"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("given", "term"), [("dose", "dose"), ("text", "C(text)")])
+def test_a_given_exposure(data, given, term):
+    d = data.assign(dose=2000 + data.school % 3 / 4, text=np.array(list("abc"))[data.school % 3])
+    theirs = smf.ols(f"y ~ z * {term} + x", d).fit()
+    ours = phi.ols(f"y ~ z | exposure(cluster, given={given}) + x", d).fit()
+    rows = d.drop_duplicates(given).sort_values(given).assign(x=0, z=1)
+    low, _, high = theirs.predict(rows)
+    assert ours.params.filter(like="ASE1").iloc[-1] == pytest.approx(high - low)
+
+
+def test_rings_are_the_columns_of_the_ghana_study(reference_data):
+    d, ties = (pd.read_csv(reference_data / f"{name}.csv") for name in ("ghana", "ghana_ties"))
+    formula = "y ~ z | exposure(constituency, network=ties, unit=id, rings=[5, 10]) + tcon | block"
+    ours = phi.ols(formula, d).fit().linear()
+    theirs = smf.ols("y ~ z * (t5 + t10) + tcon + C(block)", d).fit().params
+    np.testing.assert_allclose(ours.params, theirs[["z", "t5", "t10", "z:t5", "z:t10"]])
+    assert len(ties) and ours.params.index[1] == "peer(0to5)"
