@@ -23,7 +23,7 @@ def advise(fit: Fit, source: Source) -> str:
     sample, exposure_map = fit.sample, fit.sample.exposure_map
     if not exposure_map.axes:
         return "Merge the subsets, or lower min_clusters."
-    if not exposure_map.given and sample.clustered and (arm := find_arm(source)):
+    if not exposure_map.given and sample.ties is None and (arm := find_arm(source)):
         return (
             f"The column {arm} looks like the arm that each cluster was assigned to. If it is, "
             f"write {with_given(source, arm)!r}."
@@ -33,10 +33,10 @@ def advise(fit: Fit, source: Source) -> str:
         return f"Where whole clusters are treated, {formula} estimates the total effect directly."
     levels = max(len(np.unique(line[sample.averaged])) for line in sample.exposure)
     if exposure_map.given and (levels <= _FEW_LEVELS or not exposure_map.numeric):
-        return (
-            "If the design leaves their cells empty, the formula needs no change: total() and "
-            "overall() compare the arms without them."
-        )
+        return _for_few_arms(fit)
+    if exposure_map.kinds and exposure_map.measure != "any":
+        formula = _rewritten(source, measure="'any'", bins=None)
+        return f"{_LINE} For cells, ask only whether a neighbour is treated, as in {formula}."
     if levels > _FEW_LEVELS:
         return f"Group the exposures, as in {_binned(sample, source)}. {_LINE}"
     if len(exposure_map.axes) > 1 and source.specification.exposure.subsets is not None:
@@ -46,6 +46,21 @@ def advise(fit: Fit, source: Source) -> str:
         return f"The cells cannot be made coarser, so they need more clusters. {_LINE}"
     formula = _rewritten(source, measure="'any'", bins=None)
     return f"Ask only whether a neighbour is treated, as in {formula}. {_LINE}"
+
+
+def _for_few_arms(fit: Fit) -> str:
+    """Such an exposure cannot be made coarser: its cells are thin, or else empty."""
+    counts = [count for fitted in fit.strata for count in fitted.support.values()]
+    thin = [count for count in counts if 1 < count < fit.settings.min_clusters]
+    if not thin:
+        return (
+            "Their cells are empty. If the design made them so, the formula needs no change: "
+            "total() and overall() compare the arms without them."
+        )
+    return (
+        f"Some cells have only {min(thin)} clusters. min_clusters={min(thin)} reports them, with "
+        "very rough errors."
+    )
 
 
 def _rewritten(source: Source, **changes: str | None) -> str:

@@ -34,13 +34,12 @@ def default_plan(analysis: Analysis, source: Source) -> Plan:
         for planner in _fallbacks(fit):
             with suppress(SupportError):
                 analysis.estimate(plan := planner(support))
-                plan.notes.append(Advice(f"No single effect has support. {advise(fit, source)}"))
+                plan.notes.append(Advice(f"The cells are too thin. {advise(fit, source)}"))
                 return plan
         parts = [*_likely_causes(fit, source), str(error), explain(source.dropped), source.advice]
         raise SupportError(" ".join(filter(None, parts))) from None
-    if (skipped := len(estimates.skipped)) > len(estimates.terms):
-        count = f"{skipped:,} of the {skipped + len(estimates.terms):,} effects lack support."
-        plan.notes.append(Advice(f"{count} {advise(fit, source)}"))
+    if len(estimates.skipped) > len(estimates.terms):
+        plan.notes.append(Advice(f"Most effects lack support. {advise(fit, source)}"))
     return plan
 
 
@@ -70,8 +69,8 @@ def _fallbacks(fit: Fit) -> Iterator[Callable[[Support], Plan]]:
 def _plan_line(support: Support) -> Plan:
     plan = plan_linear(support, [EVERYONE])
     text = (
-        "No single cell has the support for an effect of its own, so these are the coefficients "
-        "of the linear summary, which uses thin cells too."
+        "No single cell has support, so these are the coefficients of the linear summary, which "
+        "uses thin cells too."
     )
     plan.notes.append(Note(text, serious=True))
     return plan

@@ -21,13 +21,17 @@ _MOST_RESTRICTIONS = 400
 _FEW_COMPARED = 0.25
 
 
+class _NoCells(SupportError):
+    """A hypothesis on which no cell bears."""
+
+
 def standard_tests(view: View) -> Iterator[tuple[str, JointTest | str]]:
     """The joint tests that apply to the formula, each with its result or why it has none."""
     sample = view.study.analysis.fit.sample
     tests: dict[str, Callable[[], JointTest]] = {"No direct effect": lambda: _no_direct(view)}
     if len(sample.exposure):
         tests["No spillover"] = lambda: _test(view, nulls.no_spillover)
-    if any(term.effect == "total" for term in view.estimates.terms):
+    if totals := any(term.effect == "total" for term in view.estimates.terms):
         tests["No total effect"] = lambda: _no_total(view)
     if len(sample.exposure) > 1:
         tests[f"Interference the same from every {axis_word(sample)}"] = lambda: _test(
@@ -41,7 +45,11 @@ def standard_tests(view: View) -> Iterator[tuple[str, JointTest | str]]:
         try:
             yield title, test()
         except SupportError as error:
-            yield title, str(error)
+            # Beside total effects, a note has already said why the others have no cells.
+            if not isinstance(error, _NoCells):
+                yield title, str(error)
+            elif not totals:
+                yield title, "No cells with support bear on it."
 
 
 def _test(view: View, build: Callable[..., nulls.Null], *arguments: Any) -> JointTest:
@@ -51,7 +59,9 @@ def _test(view: View, build: Callable[..., nulls.Null], *arguments: Any) -> Join
         return analysis.test(null, "wald", seed=0)
     count, test = len(null.equalities), None
     failure = SupportError(f"It has {count:,} restrictions: call the test itself.")
-    if count <= _MOST_RESTRICTIONS:
+    if not count:
+        failure = _NoCells()
+    elif count <= _MOST_RESTRICTIONS:
         try:
             test = analysis.test(null, "wald", seed=0)
         except SupportError as error:

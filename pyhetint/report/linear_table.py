@@ -66,6 +66,8 @@ def _step(view: View, axis: str | None) -> str:
     exposure_map = view.study.analysis.fit.sample.exposure_map
     if exposure_map.given:
         name, labels = wording.given_name(view), exposure_map.labels
+        if not exposure_map.binned and exposure_map.levels[0].tolist() == [0, 1]:
+            labels = labels or ("1",)
         return f"{name} = {labels[-1]}" if labels else f"each unit of {name}"
     who = _neighbour(view, axis)
     return {

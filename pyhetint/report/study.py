@@ -147,7 +147,7 @@ class View:
 
     @cached_property
     def opening(self) -> Estimates | None:
-        """The linear summary that a summary opens with, if it has one."""
+        """The linear summary that a summary opens with, unless half of it would be skipped."""
         analysis = self.study.analysis
         if not self.main or self.estimates.kind == "linear" or not self.estimates.axes:
             return None
@@ -155,8 +155,10 @@ class View:
             return None
         try:
             if len(analysis.support.subsets) <= _MOST_LINES:
-                return analysis.estimate(self.linear_plan)
-            return analysis.estimate(plan_linear(analysis.support, [EVERYONE], over="subset"))
+                plan = self.linear_plan
+            else:
+                plan = plan_linear(analysis.support, [EVERYONE], over="subset")
+            return analysis.estimate(plan) if len(plan.estimands) > len(plan.skipped) else None
         except SupportError:
             return None
 

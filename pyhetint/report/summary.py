@@ -80,7 +80,10 @@ def summarize(
 def _with_those_of(view: View, line: Estimates) -> list[Note]:
     """The view's notes, and what its linear summary adds to them."""
     notes = list(view.notes)
-    notes += [replace(n, text=f"Linear summary: {n.text}") for n in line.notes if n not in notes]
+    # A note that opens as one on the cells does is the same doubt, with other labels in it.
+    said = {_opening_words(note) for note in notes}
+    fresh = [note for note in line.notes if _opening_words(note) not in said]
+    notes += [replace(note, text=f"Linear summary: {note.text}") for note in fresh]
     if line.skipped:
         reasons: dict[str, list[str]] = {}
         for term, reason in line.skipped:
@@ -88,6 +91,10 @@ def _with_those_of(view: View, line: Estimates) -> list[Note]:
         shown = "; ".join(f"{listing(labels, 3)} ({why})" for why, labels in reasons.items())
         notes.append(Note(f"The linear summary skips {shown}."))
     return notes
+
+
+def _opening_words(note: Note) -> tuple[str, ...]:
+    return tuple(note.text.split()[:3])
 
 
 def figures_of(view: View, xname: Sequence[str] | None, alpha: float | None) -> pd.DataFrame:
@@ -202,7 +209,7 @@ def _labelled(figures: Grid, labels: list[str], heads: list[str], cells: list[li
 
 def tests_of(view: View) -> list[Paragraph]:
     tests = dict(standard_tests(view))
-    lines, width = [Paragraph("Joint tests:")], max(map(len, tests)) + 2
+    lines, width = [Paragraph("Joint tests:")], max(map(len, tests), default=0) + 2
     for title, test in tests.items():
         if isinstance(test, str):
             text = f"not available. {test}"
@@ -224,8 +231,9 @@ def notes_of(view: View, notes: Sequence[Note] | None = None) -> list[Paragraph]
         reasons = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
         texts.append(f"{plural(sum(dropped.values()), 'row')} not averaged ({reasons}).")
     if skipped := view.estimates.skipped:
-        shown = listing((f"{term.label} ({reason})" for term, reason in skipped), 3)
-        more = " See .skipped." * (len(skipped) > 3)
+        most = 3 if len(skipped) <= 3 else 1
+        shown = listing((f"{term.label} ({reason})" for term, reason in skipped), most)
+        more = " See .skipped." * (len(skipped) > most)
         texts.append(f"{plural(len(skipped), 'effect')} skipped: {shown}.{more}")
     notes = sorted((n for n in notes if not isinstance(n, Advice)), key=lambda n: not n.serious)
     texts += [f"{'Warning: ' * note.serious}{note.text}" for note in notes[:_MOST_NOTES]]

@@ -130,7 +130,8 @@ def number_format(values: Floats, errors: Floats, digits: int) -> Callable[[floa
     highest = math.floor(math.log10(max(np.abs(values).max(), errors.max())))
     decimals = min(max(digits - 1 - lowest, 0), 11 - max(highest, 0))
     if max(-lowest, 0) <= decimals <= 8 and lowest < 8:
-        return lambda value: f"{value:.{decimals}f}"
+        # Adding zero takes the sign off a figure that rounds to nothing.
+        return lambda value: f"{round(value, decimals) + 0.0:.{decimals}f}"
     # Estimates far above their errors need more digits to be told apart.
     more, near = min(max(digits, highest - lowest + 1), 7), 10 * errors.max()
     return lambda value: f"{value:.{digits if abs(value) < near else more}e}"
