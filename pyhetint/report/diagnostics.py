@@ -59,7 +59,8 @@ def cell_weights(view: View) -> Iterator[CellWeights]:
         own = [fitted.stratum for fitted in fit.strata if fitted.stratum.subset == subset]
         for cell in sorted({cell for stratum in own for cell in stratum.cells}):
             pieces = []
-            for fitted, target, *_ in weigh(support.population([subset], [cell], EVERYONE)):
+            for averaging in weigh(support.population([subset], [cell], EVERYONE)):
+                fitted, target = averaging.fitted, averaging.target
                 rows, span = fitted.stratum.rows, fitted.stratum.span(cell)
                 inverse = fitted.inverse[span] if fitted.propensity else np.ones(len(rows[span]))
                 p = fitted.propensity.observed[span] if fitted.propensity else inverse * np.nan
