@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyhetint.errors import PyhetintError, SupportError
 from pyhetint.estimation import nulls
@@ -15,80 +15,92 @@ from pyhetint.estimation.totals import share_compared
 from pyhetint.inference.joint import JointTest, Restrictions
 from pyhetint.report.study import View
 
-# A test of more restrictions than this is slow.
-_MOST_RESTRICTIONS = 400
+# A test of more restrictions than this is slow, and has little power.
+_MOST_RESTRICTIONS = 100
 # Below this share of the treated units, a test of direct effects says how few it covers.
 _FEW_COMPARED = 0.25
+_NO_DIRECT, _NO_TOTAL = "No direct effect", "No total effect"
+_NO_CELLS = "No cells with support bear on it."
 
 
-class _NoCells(SupportError):
-    """A hypothesis on which no cell bears."""
+class _Hypothesis(NamedTuple):
+    title: str
+    build: Callable[..., nulls.Null]
+    arguments: tuple[Any, ...] = ()
 
 
-def standard_tests(view: View) -> Iterator[tuple[str, JointTest | str]]:
+def standard_tests(view: View) -> dict[str, JointTest | str]:
     """The joint tests that apply to the formula, each with its result or why it has none."""
+    found = {each: _in_cells(view, each) for each in _hypotheses(view)}
+    # The linear tests come last, so that they share one scoring of the line.
+    tests = {each.title: _or_in_line(view, each, *first) for each, first in found.items()}
+    if isinstance(direct := tests.get(_NO_DIRECT), JointTest):
+        tests[_NO_DIRECT] = _with_caveat(view, direct)
+    if any(term.effect == "total" for term in view.estimates.terms):
+        # A note has already said why the other effects have no cells.
+        tests = {title: test for title, test in tests.items() if test is not _NO_CELLS}
+        try:
+            tests[_NO_TOTAL] = _no_total(view)
+        except SupportError as error:
+            tests[_NO_TOTAL] = str(error)
+    return tests
+
+
+def _hypotheses(view: View) -> Iterator[_Hypothesis]:
     sample = view.study.analysis.fit.sample
-    tests: dict[str, Callable[[], JointTest]] = {"No direct effect": lambda: _no_direct(view)}
+    exposure_map = sample.exposure_map
+    yield _Hypothesis(_NO_DIRECT, nulls.no_direct_effect)
     if len(sample.exposure):
-        tests["No spillover"] = lambda: _test(view, nulls.no_spillover)
-    if totals := any(term.effect == "total" for term in view.estimates.terms):
-        tests["No total effect"] = lambda: _no_total(view)
-    if len(sample.exposure) > 1:
-        tests[f"Interference the same from every {axis_word(sample)}"] = lambda: _test(
-            view, nulls.mergeable, read_partition(sample, None, "subsets")
-        )
+        yield _Hypothesis("No spillover", nulls.no_spillover)
+    # Shares and bins do not add up across axes, so they have no such test.
+    if len(sample.exposure) > 1 and exposure_map.measure != "share" and not exposure_map.binned:
+        title = f"Interference the same from every {axis_word(sample)}"
+        yield _Hypothesis(title, nulls.mergeable, (read_partition(sample, None, "subsets"),))
     if len(sample.subset_names) > 1:
-        tests["Effects the same for every subset"] = lambda: _test(
-            view, nulls.same_across_subsets, KINDS["ade"] + KINDS["ase"]
-        )
-    for title, test in tests.items():
-        try:
-            yield title, test()
-        except SupportError as error:
-            # Beside total effects, a note has already said why the others have no cells.
-            if not isinstance(error, _NoCells):
-                yield title, str(error)
-            elif not totals:
-                yield title, "No cells with support bear on it."
+        kinds = tuple(KINDS["ade"] + KINDS["ase"])
+        yield _Hypothesis("Effects the same for every subset", nulls.same_across_subsets, (kinds,))
 
 
-def _test(view: View, build: Callable[..., nulls.Null], *arguments: Any) -> JointTest:
+def _in_cells(view: View, hypothesis: _Hypothesis) -> tuple[JointTest | str, int]:
+    """The test on the effects shown, or why there is none; and its number of restrictions."""
+    count = 0
+    try:
+        null = view.null(hypothesis.build, *hypothesis.arguments)
+        if not (count := len(null.equalities)):
+            return _NO_CELLS, count
+        if count > _MOST_RESTRICTIONS and view.estimates.kind != "linear":
+            return f"It has {count:,} restrictions: call the test itself.", count
+        return view.study.analysis.test(null, "wald", seed=0), count
+    except SupportError as error:
+        return str(error), count
+
+
+def _or_in_line(
+    view: View, hypothesis: _Hypothesis, first: JointTest | str, count: int
+) -> JointTest | str:
     """A test with more restrictions than degrees of freedom has too many: it has little power."""
-    analysis, null = view.study.analysis, view.null(build, *arguments)
-    if view.estimates.kind == "linear":
-        return analysis.test(null, "wald", seed=0)
-    count, test = len(null.equalities), None
-    failure = SupportError(f"It has {count:,} restrictions: call the test itself.")
-    if not count:
-        failure = _NoCells()
-    elif count <= _MOST_RESTRICTIONS:
-        try:
-            test = analysis.test(null, "wald", seed=0)
-        except SupportError as error:
-            failure = error
-    if test is not None and test.df_denom >= test.df_num:
-        return test
+    test = first if isinstance(first, JointTest) else None
+    if view.estimates.kind == "linear" or (test is not None and test.df_denom >= test.df_num):
+        return first
     with suppress(PyhetintError):
-        linear = analysis.test(view.linear_null(build, *arguments), "wald", seed=0)
-        if test is None or linear.df_num < test.df_num:
+        null = view.linear_null(hypothesis.build, *hypothesis.arguments)
+        if null.equalities and (test is None or len(null.equalities) < test.df_num):
+            view.study.analysis.estimate(view.linear_plan)
+            linear = view.study.analysis.test(null, "wald", seed=0)
             why = f"{count:,} restrictions are too many" if count else "no cells bear on it"
-            return replace(
-                linear, note=f"In the linear summary, since {why}. {linear.note}".strip()
-            )
-    if test is None:
-        raise failure
-    return test
+            note = f"In the linear summary, since {why}. {linear.note}"
+            return replace(linear, note=note.strip())
+    return first
 
 
-def _no_direct(view: View) -> JointTest:
-    """With a caveat where the cells that it tests leave out nearly all of the treated."""
-    test = _test(view, nulls.no_direct_effect)
-    if view.estimates.kind != "cells" or test.note:
+def _with_caveat(view: View, test: JointTest) -> JointTest:
+    """Say so where the cells that show direct effects leave out nearly all of the treated."""
+    if view.estimates.kind != "cells" or "linear summary" in test.null:
         return test
     if (share := share_compared(view.study.analysis.support)) >= _FEW_COMPARED:
         return test
     note = f"Its cells hold only {share:.1%} of the treated units: see total() for the others."
-    return replace(test, note=note)
+    return replace(test, note=f"{test.note} {note}".strip())
 
 
 def _no_total(view: View) -> JointTest:

@@ -62,6 +62,7 @@ def summarize(
     slim: bool,
 ) -> Summary:
     effects, facts = figures_of(view, xname, alpha), facts_of(view, yname)
+    tests = tests_of(view) if view.main and not slim else []
     # A bootstrap would refit the models for the line, which a glance at the results should not.
     line = None if slim and view.study.analysis.variance.cov_type == "bootstrap" else view.opening
     sections: list[Section] = [
@@ -70,7 +71,7 @@ def summarize(
         *(() if line is None else linear_table(view, line)),
         *blocks_of(view, effects if alpha is not None else effects[_HEADER]),
         [Paragraph(_LEGEND)],
-        tests_of(view) if view.main and not slim else [],
+        tests,
         *response_table(view.study.analysis.fit.sample),
         notes_of(view, None if line is None else _with_those_of(view, line)),
     ]
@@ -208,7 +209,7 @@ def _labelled(figures: Grid, labels: list[str], heads: list[str], cells: list[li
 
 
 def tests_of(view: View) -> list[Paragraph]:
-    tests = dict(standard_tests(view))
+    tests = standard_tests(view)
     lines, width = [Paragraph("Joint tests:")], max(map(len, tests), default=0) + 2
     for title, test in tests.items():
         if isinstance(test, str):
