@@ -3,6 +3,8 @@
 A *class* holds the units of one composition that a known design allows in the same cells. A class
 with many clusters for each of its cells takes its observed shares. In any other those are too
 noisy to weight by, so it takes its units' mean propensities, scaled to the cells' observed totals.
+Under a nearly continuous exposure most possible cells are never seen, so that cannot be done: there
+the observed cells stay, in bands of similar sizes, and only the residuals' weights are smoothed.
 """
 
 from __future__ import annotations
@@ -14,13 +16,16 @@ import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.estimation.fit import Fit, FittedStratum
+from pyhetint.estimation.regressors import edges_of
 from pyhetint.numerics.grouping import compress, joint_codes
 
 # A class keeps its observed shares from this many error groups per cell.
 _PER_CELL = 5
 # Compositions hardly recur when they average fewer error groups than this...
 _RECURRING = 3
-# ...and then, under unbinned shares, neighbouring ones are joined until they hold about this many.
+# Shares or given numbers are nearly continuous when they make more cells than this...
+_MANY_CELLS = 60
+# ...and then compositions are joined until they hold about this many error groups.
 _BAND = 20
 # The most propensities, of a unit in a cell, that are worked out.
 _MOST_PROPENSITIES = 3e8
@@ -37,10 +42,9 @@ class CellShares:
         Each unit's class, and its weight in the shares.
     seen, shares
         Cells by classes: the weight observed, and pi.
-    smooth
-        The classes whose shares come from the propensity.
-    unweighted
-        The weight in classes too sparse for their observed shares, but with no others to take.
+    sparse, smooth
+        The classes too sparse to weight by their observed shares, and those of them whose shares
+        come from the propensity.
     recurring
         Whether the classes have enough clusters to show any variation within them.
     supported
@@ -52,8 +56,8 @@ class CellShares:
     weights: Floats
     seen: Floats
     shares: Floats
+    sparse: Bools
     smooth: Bools
-    unweighted: float
     recurring: bool
     supported: Bools
 
@@ -78,12 +82,22 @@ class CellShares:
         return self.fitted.stratum.cell * len(self.smooth) + self.classes
 
     @cached_property
+    def stabilised(self) -> Floats:
+        """Each unit's pi over its propensity."""
+        fitted = self.fitted
+        stabilised = self.shares.ravel()[self.place] * fitted.inverse
+        if (rough := self.sparse & ~self.smooth).any():
+            units = rough[self.classes] & (self.weights > 0)
+            typical = _typical_propensity(fitted, units) * fitted.inverse[units]
+            stabilised[units] = typical / np.average(typical, weights=self.weights[units])
+        return stabilised
+
+    @cached_property
     def pools(self) -> Ints:
         """Cells by classes, numbered alike where their weights are normalised together."""
         own = np.arange(self.shares.size).reshape(self.shares.shape)
-        return np.where(
-            self.smooth, own.size + _cell_pools(self.fitted, self.supported)[:, None], own
-        )
+        shared = _cell_pools(self.fitted, self.supported)
+        return np.where(self.sparse, own.size + shared[:, None], own)
 
 
 def cell_shares(fit: Fit, fitted: FittedStratum, weights: Floats) -> CellShares:
@@ -95,11 +109,14 @@ def cell_shares(fit: Fit, fitted: FittedStratum, weights: Floats) -> CellShares:
     groups = _groups_per_class(fitted, classes, inside)
     recurring = bool(groups.sum() >= _RECURRING * np.count_nonzero(groups))
     exposure_map = stratum.sample.exposure_map
-    # A share belongs to its own number of neighbours, so a lone cluster has none to compare with.
-    banded = not recurring and exposure_map.measure == "share" and not exposure_map.binned
+    continuous = (
+        (exposure_map.measure == "share" or exposure_map.given)
+        and not exposure_map.binned
+        and (len(stratum.cells) > _MANY_CELLS or not recurring)
+    )
+    banded = continuous and not exposure_map.given and fitted.propensity is not None
     if banded:
-        bands = max(int(groups.sum()) // _BAND, 1)
-        classes = compress((groups.cumsum() - groups) * bands // groups.sum())[0][classes]
+        classes = _bands(fitted, classes, groups)
 
     shape = len(stratum.cells), int(classes.max()) + 1
     seen = np.bincount(stratum.cell * shape[1] + classes, weights, np.prod(shape)).reshape(shape)
@@ -107,23 +124,45 @@ def cell_shares(fit: Fit, fitted: FittedStratum, weights: Floats) -> CellShares:
     sparse = totals > 0 if banded else groups < _PER_CELL * np.count_nonzero(seen, axis=0)
     sparse &= fitted.propensity is not None
     smooth, shares = np.zeros_like(sparse), seen.copy()
-    if sparse.any() and not banded:
+    if sparse.any() and not continuous:
         expected = _expected(fitted, classes, weights, shape[1])
         if expected is not None:
             smooth = sparse
             shares[:, smooth] = _rake(expected[:, smooth], seen[:, smooth], fitted, supported)
-    unweighted = float(totals[sparse & ~smooth].sum())
+    shares = ratio(shares, totals)
     return CellShares(
-        fitted,
-        classes,
-        weights,
-        seen,
-        ratio(shares, totals),
-        smooth,
-        unweighted,
-        recurring or banded,
-        supported,
+        fitted, classes, weights, seen, shares, sparse, smooth, recurring or banded, supported
     )
+
+
+def _bands(fitted: FittedStratum, classes: Ints, groups: Ints) -> Ints:
+    """Join classes of similar sizes. Units without neighbours stay apart, as they have no share."""
+    count = max(int(groups.sum()) // _BAND, 1)
+    bands = 1 + ((groups.cumsum() - groups) * count // groups.sum())[classes]
+    return compress(bands * fitted.stratum.compositions.any(axis=0)[fitted.stratum.composition])[0]
+
+
+def _typical_propensity(fitted: FittedStratum, units: Bools) -> Floats:
+    """What some units' propensities would be without their covariates: pi, up to a factor.
+
+    It is a quadratic fit to their logarithm. Any function of the cell and the composition balances
+    the covariates, so a rough fit costs only precision.
+    """
+    stratum, log = fitted.stratum, -np.log(fitted.inverse[units])
+    z = stratum.sample.treatment[stratum.rows[units]]
+    exposure_map = stratum.sample.exposure_map
+    terms = [np.ones(len(z)), z]
+    for axis, values in enumerate(edges_of(stratum)[:, stratum.cell[units]]):
+        sizes = np.ones(len(z))
+        if not exposure_map.given:
+            sizes = np.maximum(stratum.compositions[axis, stratum.composition[units]], 1.0)
+        values = values / sizes if exposure_map.measure == "count" else values
+        centred = (values - values.mean()) / (values.std() or 1.0)
+        terms += [np.log(sizes), sizes / sizes.max(), values == 0, values == 1]
+        terms += [centred**power * by for power in (1, 2) for by in (1, z, sizes / sizes.max())]
+    matrix = np.array(terms, dtype=float)
+    slopes = np.linalg.lstsq(matrix @ matrix.T, matrix @ log, rcond=1e-10)[0]
+    return np.exp(slopes @ matrix)
 
 
 def _classes(fitted: FittedStratum) -> Ints:

@@ -15,6 +15,7 @@ from pyhetint.estimation.line import Line
 from pyhetint.estimation.population import Averaging
 from pyhetint.estimation.projection import Part
 from pyhetint.estimation.regressors import Spread
+from pyhetint.nuisance.protocols import OutcomeModel
 from pyhetint.sample.strata import Cell
 
 # Overlap is poor when weighting leaves this share of the effective sample.
@@ -80,10 +81,7 @@ class _Score(StratumScore):
 
 
 def _estimate(fit: Fit, line: Line, plain: bool) -> _Estimate:
-    clouds, models = line.clouds(fit), {fitted: fitted for fitted in fit.strata}
-    if line.regression is not None:
-        outcomes, _ = line.regression.fit(fit.outcome_task)
-        models = {f: replace(f, outcome=own) for f, own in zip(fit.strata, outcomes, strict=True)}
+    clouds, models = line.clouds(fit), _under(fit, line.regression)
     parts = [Part(fit, models[cloud.pi.fitted], cloud, line, plain) for cloud in clouds]
     spread = Spread.total(part.spread for part in parts)
     inverse = spread.inverse(np.sum([part.derivative() for part in parts], axis=0))
@@ -99,6 +97,17 @@ def _estimate(fit: Fit, line: Line, plain: bool) -> _Estimate:
     values[spread.rank.identified] = coefficients[spread.rank.identified]
     poor = fit.settings.propensity is not None and _overlap_is_poor(parts)
     return _Estimate(values, {part.averaging.fitted: part for part in parts}, poor)
+
+
+def _under(fit: Fit, model: OutcomeModel | None) -> dict[FittedStratum, FittedStratum]:
+    """Each stratum as it would be with another outcome model, which is fitted only once."""
+    if model is None:
+        return {fitted: fitted for fitted in fit.strata}
+    memory = fit.strata[0].memory
+    if model not in memory:
+        outcomes, _ = model.fit(fit.outcome_task)
+        memory[model] = [replace(f, outcome=o) for f, o in zip(fit.strata, outcomes, strict=True)]
+    return dict(zip(fit.strata, memory[model], strict=True))
 
 
 def _overlap_is_poor(parts: Sequence[Part]) -> bool:

@@ -22,8 +22,8 @@ from pyhetint.sample.arrays import Sample
 
 EFFECTS = ("own", "peer", "own_peer")
 _SPECS = ("interacted", "additive")
-# Above this share of the weight, classes that the propensity cannot balance are noted.
-_MUCH_UNWEIGHTED = 0.1
+# A cell with support is small when it has fewer error groups than this.
+_SMALL = 30
 
 
 def plan_linear(
@@ -103,11 +103,29 @@ def _notes(fit: Fit, lines: Sequence[Line]) -> Iterator[Note]:
         yield Note(f"These coefficients are from the regression on {regression.description}.")
     if regression_spec(fit) and any(len(line.planned) > 1 for line in lines):
         yield Note("This line averages separate regressions, each by the variation in it.")
-    unweighted = max(sum(cloud.pi.unweighted for cloud in line.planned) for line in lines)
-    if unweighted > _MUCH_UNWEIGHTED:
+    if _weights_alone_adjust(fit) and max(map(_in_small_cells, lines)) > 0.5:
         text = (
-            f"For {unweighted:.0%} of the weight, cells hardly recur among units with the same "
-            "number of neighbours, so the propensity cannot balance one against another and the "
-            "line relies on the outcome model. Group the exposures with bins= to use both models."
+            f"Most cells have under {_SMALL} clusters, too few for weights alone to remove the "
+            "confounding. Use aipw() with every covariate in the outcome model, or bins=."
         )
-        yield Note(text, serious=fit.settings.estimator == "ipw")
+        yield Note(text, serious=True)
+
+
+def _weights_alone_adjust(fit: Fit) -> bool:
+    """Whether some covariate is in the propensity and in no outcome model."""
+    if fit.settings.estimator == "ipw":
+        return bool(fit.propensity_task.matrix.names)
+    return fit.settings.propensity is not None and fit.propensity_knows_more
+
+
+def _in_small_cells(line: Line) -> float:
+    """The weight in small cells of sparse classes.
+
+    Weighting within a cell of k clusters leaves a share of the confounding of the order 1/k. Over
+    many such cells the noise averages out, and this bias does not.
+    """
+    weight = 0.0
+    for pi in (cloud.pi for cloud in line.planned):
+        small = np.array([count < _SMALL for count in pi.fitted.support.values()])
+        weight += float(small @ pi.seen @ pi.sparse)
+    return weight

@@ -42,7 +42,7 @@ class Part:
         self._fixed = plain or fitted.residuals is None
         self._pool = pi.pools.ravel()[pi.place]
         self._pool_masses = np.bincount(pi.pools.ravel(), (pi.shares * cloud.masses).ravel())
-        self.unsigned = self.averaging.expected * fitted.inverse * pi.shares.ravel()[pi.place]
+        self.unsigned = self.averaging.expected * pi.stabilised
         if self._normalize:
             self.unsigned *= ratio(self._pool_masses, self._pooled(1.0))[self._pool]
 
