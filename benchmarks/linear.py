@@ -1,7 +1,5 @@
 """The linear summary: its precision beside OLS, its coverage, and the size of its test."""
 
-import time
-import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -65,6 +63,10 @@ def by_size(z, g, neighbours):
     return z + 0.05 * g + 0.02 * z * g + 3 * np.sin(neighbours / 12) + 0.03 * neighbours
 
 
+def by_share(z, g, neighbours):
+    return straight(z, g / neighbours, neighbours) + 3 * np.sin(neighbours / 12)
+
+
 def bent_by_size(z, g, neighbours):
     return by_size(z, g, neighbours) + 0.005 * g**2
 
@@ -89,7 +91,10 @@ class Design:
 
     def truth(self):
         if self._truth is None:
-            self._truth = best_line(self.data(2_000_000 // self._sizes[1], 0))
+            data = self.data(2_000_000 // self._sizes[1], 0)
+            if "share" in self._formula:
+                data["g"] /= data["neighbours"]
+            self._truth = best_line(data)
         return self._truth
 
 
@@ -101,6 +106,7 @@ STRAIGHT = {
     "600 households of 2-6": Design(600, (2, 6), straight),
     "200 villages of 15-50, size matters": Design(200, (15, 50), by_size, shock=0.3),
     "200 villages, binned counts": Design(200, (15, 50), by_size, measure=", bins=[0, 12, 16, 20]"),
+    "200 villages, unbinned shares": Design(200, (15, 50), by_share, measure=", measure='share'"),
     "1,000 households, 30 fixed effects": Design(1_000, (4, 4), straight, schools=30),
     "2,500 households, 500 fixed effects": Design(2_500, (4, 4), straight, schools=500),
 }
@@ -111,20 +117,54 @@ CURVED = {
 }
 
 
+def fully_interacted(simulation):
+    """Least squares, role by role, on treatment * exposures * centred covariates."""
+    data, estimates = phi.add_exposure(simulation.formula, simulation.data), {}
+    for on in ROLES:
+        own = data[data["role"] == on]
+        z, exposures = own["z"].to_numpy(float), {by: own[f"exposure_{by}"] for by in ROLES}
+        line = {f"own_{on}": z} | {f"peer_{on}({by})": g for by, g in exposures.items()}
+        line |= {f"own_peer_{on}({by})": z * g for by, g in exposures.items()}
+        covariates = own[["x", *(f"mean_x_{by}" for by in ROLES)]]
+        factors = [1.0, *(covariates - covariates.mean()).to_numpy().T]
+        columns = [term * by for by in factors for term in (*line.values(), np.ones(len(z)))]
+        estimates |= dict(
+            zip(line, np.linalg.lstsq(np.transpose(columns), own["y"])[0], strict=False)
+        )
+    missing = dict.fromkeys(["std_error", "p_value", "conf_low", "conf_high"], np.nan)
+    return pd.DataFrame({"term": list(estimates), "estimate": list(estimates.values()), **missing})
+
+
 def beside_ols(simulation):
-    full = fitted(simulation, estimator=phi.ols, spec="full")
-    return {"aipw": fitted(simulation).linear(), "ols": full.linear()}
+    return {
+        "aipw": fitted(simulation).linear(),
+        "z * (g + x)": fitted(simulation, estimator=phi.ols, spec="full").linear(),
+        "z * g * x": fully_interacted(simulation),
+    }
 
 
 def precision(harness):
-    for name, design in harness.chosen(dict(list(STRAIGHT.items())[:2])):
-        table = harness.study(name, design, beside_ols).table
-        ratios = table.loc["aipw", "sd"] / table.loc["ols", "sd"]
-        yield {
-            "design": name,
-            "standard deviation over that of OLS": f"{ratios.mean():.3f}",
-            "highest": f"{ratios.max():.3f}",
+    """Standard deviations over those of two correct regressions.
+
+    The limit is the ratio of standard errors in 50,000 households. There AIPW is at the efficiency
+    bound, which no estimator beats while it stays consistent with a wrong outcome model.
+    """
+    for confounding in ((0.5, 0.0), (0.3, 0.3), (0.5, 0.5)):
+        large = beside_ols(of_four(50_000, seed=0, confounding=confounding))
+        limit = (large["aipw"].bse / large["z * (g + x)"].bse).mean()
+        designs = {
+            f"{count:,} households of four, confounding {confounding}": partial(
+                of_four, count, confounding=confounding
+            )
+            for count in (250, 1_000)
         }
+        for name, design in harness.chosen(designs):
+            sd = harness.study(name, design, beside_ols, draws=400).table["sd"]
+            ratios = {
+                f"over OLS on {ols}": f"{(sd['aipw'] / sd[ols]).mean():.3f}"
+                for ols in ("z * g * x", "z * (g + x)")
+            }
+            yield {"design": name, **ratios, "its limit": f"{limit:.3f}"}
 
 
 def line_and_test(simulation):
@@ -139,7 +179,8 @@ def coverage(harness):
     for name, design in harness.chosen(STRAIGHT | CURVED):
         if isinstance(design, Design):
             design.truth()
-        table = harness.study(name, design, line_and_test).table
+        draws = 400 if "villages" in name else 600
+        table = harness.study(name, design, line_and_test, draws).table
         line = table.loc["line"]
         yield {
             "design": name,
@@ -149,32 +190,5 @@ def coverage(harness):
         }
 
 
-def speed(harness):
-    """Processor time, as the least of five runs."""
-    shapes = {
-        "20,000 rows in households of four": of_four(5_000, seed=0),
-        "200 villages of 15-50, unbinned": Design(200, (15, 50), by_size)(0),
-        "1,000 villages of 20-100, unbinned": Design(1_000, (20, 100), by_size)(0),
-    }
-    warnings.simplefilter("ignore")
-    for name, simulation in harness.chosen(shapes):
-        times = []
-        for _ in range(5):
-            marks = [time.process_time()]
-            results = fitted(simulation)
-            marks.append(time.process_time())
-            str(results.summary())
-            marks.append(time.process_time())
-            results.linear()
-            times.append(np.diff([*marks, time.process_time()]))
-        fit, summary, linear = np.min(times, axis=0)
-        yield {
-            "data": name,
-            "fit, ms": f"{1000 * fit:.0f}",
-            "summary() over fit": f"{summary / fit:.2f}",
-            "linear() over fit": f"{linear / fit:.2f}",
-        }
-
-
 if __name__ == "__main__":
-    Harness(__doc__, [precision, coverage, speed]).run()
+    Harness(__doc__, [precision, coverage]).run()

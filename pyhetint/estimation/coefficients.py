@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from threading import Lock
 
 import numpy as np
 
@@ -22,9 +22,12 @@ from pyhetint.sample.strata import Cell
 _POOR = 0.1
 # Influence values this small beside the outcomes are rounding error.
 _ROUNDING = 1e-11
+# Threads score a line's coefficients side by side, and only the first should do the work.
+_SCORING = Lock()
 
 
-class _Estimate(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Estimate:
     """A line's coefficients, NaN where they are not identified, and its part in each stratum."""
 
     values: Floats
@@ -34,26 +37,22 @@ class _Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Coefficient(Rule):
-    """One coefficient of a line. After the ``last``, the line lets go of its scores."""
+    """One coefficient of a line."""
 
     line: Line
     index: int
-    last: bool
 
     def score(self, fit: Fit, averaging: Averaging, plain: bool) -> StratumScore:
-        scored = self.line.scored
-        found = scored.get((fit, plain))
-        if found is None:
-            scored.clear()
-            found = scored[fit, plain] = _estimate(fit, self.line, plain)
-        if self.last and averaging.fitted is list(found.parts)[-1]:
-            scored.clear()
+        with _SCORING:
+            if (found := self.line.scored.get((fit, plain))) is None:
+                found = self.line.scored[fit, plain] = _estimate(fit, self.line, plain)
+            averaging.memory[self.line] = found
         return _Score(averaging, found, self.index)
 
 
 def coefficients_of(line: Line, indices: Sequence[int]) -> dict[int, Component]:
     """Some of a line's coefficients, by their regressors' positions."""
-    return {k: Component(line.population, Coefficient(line, k, k == indices[-1])) for k in indices}
+    return {k: Component(line.population, Coefficient(line, k)) for k in indices}
 
 
 class _Score(StratumScore):

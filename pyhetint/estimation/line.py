@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class Cloud:
 
     @cached_property
     def exposure(self) -> Floats:
-        """Axes by cells. A bin stands at the mean of the counts or shares in it."""
+        """Axes by cells. A bin stands at the mean of the numbers in it."""
         stratum = self.averaging.fitted.stratum
         if self.unbinned is None:
             return edges_of(stratum)
@@ -87,7 +88,7 @@ class Line:
     regression
         For `ols`, the regression on these very regressors, where the fit was of another.
     scored
-        All the coefficients' scores, from the first that is asked for until the last.
+        All the coefficients' scores, which last as long as the averaging that asked for them.
     """
 
     population: Population
@@ -95,12 +96,14 @@ class Line:
     centre: Floats
     planned: Sequence[Cloud] = field(default=(), repr=False)
     regression: OutcomeModel | None = None
-    scored: dict[tuple[Fit, bool], Any] = field(default_factory=dict, repr=False, init=False)
+    scored: WeakValueDictionary[tuple[Fit, bool], Any] = field(
+        default_factory=WeakValueDictionary, repr=False, init=False
+    )
 
     def clouds(self, fit: Fit) -> Sequence[Cloud]:
         if self.planned and all(cloud.pi.fitted in fit.strata for cloud in self.planned):
             return self.planned
         return clouds_of(fit, self.population)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "planned": (), "scored": {}}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Line, (self.population, self.regressors, self.centre, (), self.regression)

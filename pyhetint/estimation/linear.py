@@ -96,8 +96,7 @@ def _term(sample: Sample, who: tuple[str | None, str | None], regressor: Regress
 
 
 def _notes(fit: Fit, lines: Sequence[Line]) -> Iterator[Note]:
-    exposure_map = fit.sample.exposure_map
-    if exposure_map.binned and (fit.settings.propensity is None or exposure_map.given):
+    if fit.sample.exposure_map.binned and regression_spec(fit):
         yield Note("The line takes each bin of exposure at its lower edge.")
     if (regression := lines[0].regression) is not None:
         yield Note(f"These coefficients are from the regression on {regression.description}.")

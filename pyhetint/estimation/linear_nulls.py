@@ -101,9 +101,11 @@ def _added(fit: Fit, lines: Sequence[Line], further: list[list[Regressor]]) -> l
 
 
 def _zero(text: str, *effects: str) -> Callable[[Support, Plan], Null]:
-    """The null hypothesis that all coefficients of some kinds are zero."""
+    """The null hypothesis that coefficients of some kinds are zero; it needs the first kind."""
 
     def null(support: Support, plan: Plan) -> Null:
+        if not any(each.term.effect == effects[0] for each in plan.estimands):
+            return Null(text + _IN_THE_LINE, [])
         forms = [each.forms[0] for each in plan.estimands if each.term.effect in effects]
         return Null(text + _IN_THE_LINE, [(form, {}) for form in forms])
 

@@ -76,10 +76,12 @@ def edges_of(stratum: Stratum) -> Floats:
 
 
 def unbinned(stratum: Stratum) -> Floats | None:
-    """Axes by units: the count or share behind each bin; ``None`` where levels need no such."""
+    """Axes by units: the number behind each bin; ``None`` without bins."""
     sample = stratum.sample
-    if not sample.exposure_map.binned or sample.exposure_map.given:
+    if not sample.exposure_map.binned:
         return None
+    if sample.given_values is not None:
+        return sample.given_values[None, stratum.rows]
     counts = sample.counts[:, stratum.rows].astype(float)
     if sample.exposure_map.measure == "share":
         counts /= np.maximum(sample.composition[:, stratum.rows], 1)
