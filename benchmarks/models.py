@@ -156,6 +156,93 @@ MAPPINGS = {
 }
 
 
+def people(rng, sizes):
+    """Clusters of these sizes, with a covariate x of the unit and one, v, of the cluster."""
+    cluster = np.repeat(np.arange(len(sizes)), sizes)
+    v, unseen, shock = rng.normal(size=(3, len(sizes)))[:, cluster]
+    x, noise = rng.normal(size=(2, len(cluster)))
+    columns = {"cluster": cluster, "size": sizes[cluster], "x": x, "v": v, "unseen": unseen}
+    return pd.DataFrame({**columns, "u": rng.random(len(x)), "y": x + 0.3 * shock + noise})
+
+
+def with_effects(data, chance, formula, levels):
+    """Treat, and add a direct effect of 1 and 0.5 for each step up the levels of exposure."""
+    data = data.assign(z=(data["u"] < chance).astype(int))
+    exposure = data["arm"] if "given" in formula else phi.add_exposure(formula, data)["exposure"]
+    step = np.searchsorted(levels, np.asarray(exposure, dtype=float), side="right") - 1
+    truth = {f"ADE({level:g})": 1.0 for level in levels}
+    truth |= {f"ASE{z}({at:g})": k / 2 for z in (0, 1) for k, at in enumerate(levels) if k}
+    truth |= {f"total({at:g})": 1 + k / 2 for k, at in enumerate(levels) if k}
+    return Simulation(data.assign(y=data["y"] + data["z"] + step / 2), pd.Series(truth), formula)
+
+
+def any_size(seed):
+    rng, bins = np.random.default_rng(seed), [0, 0.35, 0.65]
+    data = people(rng, np.exp(rng.uniform(np.log(2), np.log(1_000), 80)).round().astype(int))
+    formula = f'y ~ z | exposure(cluster, measure="share", bins={bins}) + x'
+    return with_effects(data, expit(0.5 * data["x"] + 1.2 * data["unseen"]), formula, bins)
+
+
+def pure_controls(seed):
+    rng = np.random.default_rng(seed)
+    data = people(rng, rng.integers(30, 200, 60))
+    chance = expit(0.5 + 0.5 * data["x"]) * (data["unseen"] + data["v"] > 0)
+    formula = 'y ~ z | exposure(cluster, measure="share", bins=[0, 0.25]) + x + v'
+    return with_effects(data.assign(y=data["y"] + 0.3 * data["v"]), chance, formula, [0, 0.25])
+
+
+def curve_in_size(seed):
+    rng = np.random.default_rng(seed)
+    data = people(rng, rng.choice([2, 3, 4, 6, 10], 1_000, p=[0.3, 0.3, 0.2, 0.12, 0.08]))
+    chance = expit(0.3 * data["x"] - 2 + 4 / data["size"])
+    formula = 'y ~ z | exposure(cluster, measure="any") + x'
+    return with_effects(data.assign(y=data["y"] + 6 / data["size"]), chance, formula, [0, 1])
+
+
+def chosen_arms(seed):
+    """A pure control, a mixed and a fully treated arm, which v helps to choose."""
+    rng = np.random.default_rng(seed)
+    data = people(rng, rng.integers(5, 25, 200))
+    odds = np.exp(np.outer(0.5 * data["v"], [-1, 0, 1])).cumsum(axis=1)
+    arm = (rng.random(200)[data["cluster"], None] > odds / odds[:, -1:]).sum(axis=1)
+    chance = np.choose(arm, [0, expit(0.5 * data["x"]), 1])
+    data = data.assign(arm=arm, y=data["y"] + 0.5 * data["v"])
+    return with_effects(data, chance, "y ~ z | exposure(cluster, given=arm) + x + v", [0, 1, 2])
+
+
+def own_exposure(seed):
+    rng = np.random.default_rng(seed)
+    data = people(rng, np.full(400, 4))
+    data["arm"] = (rng.random(len(data)) < expit(0.5 * data["x"] + data["unseen"])).astype(int)
+    chance = expit(0.5 * data["x"] - 0.5 * data["arm"])
+    return with_effects(data, chance, "y ~ z | exposure(cluster, given=arm) + x", [0, 1])
+
+
+def schools(count, seed):
+    rng = np.random.default_rng(seed)
+    data = people(rng, np.full(3_000, 2)).assign(school=lambda d: d["cluster"] % count)
+    shift = rng.normal(size=count)[data["school"]]
+    formula = "y ~ z | exposure(cluster) + x | school"
+    chance = expit(0.3 * data["x"] + 0.5 * shift)
+    return with_effects(data.assign(y=data["y"] + shift), chance, formula, [0, 1])
+
+
+PROPENSITIES = {
+    "villages of 2 to 1,000 that move together": (any_size, "multinomial"),
+    "pure controls of 30 to 200": (pure_controls, "multinomial"),
+    "a network with contagion": (
+        partial(network, 100, degree=6, bins=(0, 2, 4), contagion=1),
+        "multinomial",
+    ),
+    "a curve in size": (curve_in_size, "multinomial"),
+    "a curve in size, logit": (curve_in_size, "logit"),
+    "arms that a covariate chose": (chosen_arms, "multinomial"),
+    "a unit's own given exposure": (own_exposure, "multinomial"),
+    "30 fixed effects": (partial(schools, 30), "multinomial"),
+    "500 fixed effects": (partial(schools, 500), "multinomial"),
+}
+
+
 def rows(harness, cases):
     for name, (design, estimator) in harness.chosen(cases):
         yield {"case": name, **accuracy(harness.study(name, design, estimator).table)}
@@ -167,6 +254,16 @@ def models(harness):
 
 def mappings(harness):
     return rows(harness, MAPPINGS)
+
+
+def propensities(harness):
+    """Designs that are hard on the propensity. Under ``ipw`` it has no outcome model to lean on."""
+    for name, (design, propensity) in harness.chosen(PROPENSITIES):
+        estimators = {"aipw": using(propensity=propensity), "ipw": ipw(propensity=propensity)}
+        table = harness.study(name, design, estimators, draws=300).table
+        for estimator in estimators:
+            found = table.loc[estimator].query("reported > 0")
+            yield {"case": name, "estimator": estimator, **accuracy(found)}
 
 
 def double_robustness(harness):
@@ -184,4 +281,4 @@ def double_robustness(harness):
 
 
 if __name__ == "__main__":
-    Harness(__doc__, [models, mappings, double_robustness]).run()
+    Harness(__doc__, [models, mappings, propensities, double_robustness]).run()
