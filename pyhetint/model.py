@@ -37,6 +37,7 @@ from pyhetint.results import Effects
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.build import FEW_CLUSTERS, Reading, build_samples
 from pyhetint.sample.error_groups import read_error_groups
+from pyhetint.sample.memory import explaining_memory
 from pyhetint.sample.source import Source
 
 
@@ -194,7 +195,8 @@ class Model:
             every = tuple(dict.fromkeys([*source.notes, *notes, *fit.notes]))
             return Study(source, Analysis(fit, variance), self._call, groups, every)
 
-        origin = self._estimate(study_of)
+        with explaining_memory():
+            origin = self._estimate(study_of)
         for note in origin.notes:
             if note.serious:
                 warn(note.text)

@@ -29,7 +29,6 @@ from pyhetint.inference.joint import JointTest
 from pyhetint.inference.multiple_testing import adjust
 from pyhetint.inference.randomization import RandomizationTest, randomization_test
 from pyhetint.inference.ratios import fieller_sets
-from pyhetint.nuisance.outcome.ols import OlsModel
 from pyhetint.origins.compliers import Compliers, stage_of
 from pyhetint.origins.origin import OneFit, Origin
 from pyhetint.origins.ratio import find_ratio
@@ -300,11 +299,11 @@ class Effects:
         """For `ols`, the statsmodels results of the underlying regression."""
         if not isinstance(self._origin, OneFit):
             raise AttributeError("Only one outcome's results of ols() have a regression.")
-        fit, source = self._support.fit, self._view.study.source
-        if not isinstance(fit.settings.outcome, OlsModel):
+        if self._support.fit.settings.estimator != "ols":
             raise AttributeError("Only the results of ols() have an underlying regression.")
-        names, groups = (source.outcome_name, source.treatment_name), fit.groups[fit.sample.cluster]
-        return fit.settings.outcome.regression(fit.outcome_task, groups, names, source.table.index)
+        from pyhetint.report.regression import statsmodels_regression
+
+        return statsmodels_regression(self._view.study)
 
     @property
     def reduced_form(self) -> Effects:

@@ -38,16 +38,17 @@ def divide(
     top, bottom = (rows @ np.append(estimates.values, 1.0) for rows in (numerators, denominators))
     above, below = (rows[:, :-1] @ estimates.contrasts for rows in (numerators, denominators))
     values = top / bottom
+    contrasts = (above - values[:, None] * below) / bottom[:, None]
     used = (numerators[:, :-1] != 0) | (denominators[:, :-1] != 0)
     return replace(
         estimates,
         terms=tuple(terms),
         values=values,
-        contrasts=(above - values[:, None] * below) / bottom[:, None],
+        contrasts=contrasts,
         n_clusters=np.where(used, estimates.n_clusters, estimates.n_clusters.max()).min(axis=1),
         omitted=(used * estimates.omitted).max(axis=1),
         skipped=(),
-        notes=(),
+        notes=tuple(estimates.basis.doubts(contrasts, [term.label for term in terms])),
         ratios=Ratios(bottom, below),
         degrees_from=(),
     )

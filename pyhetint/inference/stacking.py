@@ -11,7 +11,7 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints
 from pyhetint.estimation.plan import Term
-from pyhetint.inference.basis import Basis
+from pyhetint.inference.basis import Basis, joint_floor
 from pyhetint.inference.estimates import Estimates, Ratios
 from pyhetint.inference.joint import Restrictions
 
@@ -68,7 +68,12 @@ def stack_restrictions(
 
 def stack_bases(bases: Sequence[Basis], places: Sequence[Ints]) -> Basis:
     """One basis of all the averages. Each member's block of the covariance stays its own."""
-
+    named = max(int(place.max()) for place in places) + 1
+    # Neighbours without a cluster id have error groups too, which come after those with an id.
+    places = [
+        np.r_[place, named + np.arange(basis.influence.shape[1] - len(place))]
+        for basis, place in zip(bases, places, strict=True)
+    ]
     length = max(int(place.max()) for place in places) + 1
     ends = np.cumsum([len(basis.values) for basis in bases])
     blocks = [slice(end - len(basis.values), end) for basis, end in zip(bases, ends, strict=True)]
@@ -87,6 +92,7 @@ def stack_bases(bases: Sequence[Basis], places: Sequence[Ints]) -> Basis:
         n_groups=int(np.count_nonzero(np.bincount(groups))),
         links=_all_links(bases, places, length),
         fixed_df=min(fixed) if len(fixed) == len(bases) else None,
+        floor=joint_floor(bases),
     )
     covariance = stacked.covariance_from(influence)
     for basis, block in zip(bases, blocks, strict=True):

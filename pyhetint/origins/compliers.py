@@ -100,8 +100,8 @@ def find_compliers(reduced_form: View, take_up: Study, plan: Plan) -> Compliers:
     ratios = divide(both, terms, pick[rows], pick[np.add(rows, len(top.values))])
     ratios = replace(ratios, kind=top.kind, axes=top.axes, skipped=tuple(skipped))
     bottom = bottom.take(np.array(rows))
-    notes = (*top.notes, *_falling_note(take_up, bottom), *weak_note(ratios, "first stage"))
-    view = replace(reduced_form, estimates=replace(ratios, notes=notes), main=False)
+    doubts = (*ratios.notes, *_falling_note(take_up, bottom), *weak_note(ratios, "first stage"))
+    view = replace(reduced_form, estimates=replace(ratios, notes=(*top.notes, *doubts)), main=False)
     return Compliers(view, reduced_form, View(take_up, bottom, view.selection, main=False))
 
 

@@ -60,7 +60,8 @@ class Ratio(Origin):
 
     def influence(self) -> pd.DataFrame:
         groups = self.parent.influence().index
-        return pd.DataFrame(self.estimates.influence.T, groups, list(self.estimates.labels))
+        values = self.estimates.influence.T[: len(groups)]
+        return pd.DataFrame(values, groups, list(self.estimates.labels))
 
     def glance(self) -> pd.DataFrame:
         return self.parent.glance().assign(n_effects=len(self.estimates.labels), n_skipped=0)
@@ -82,7 +83,7 @@ def find_ratio(parent: Origin, numerator: Any, denominator: Any, name: str | Non
     ratios = divide(estimates, [Term(label, "ratio")], top[None], bottom[None])
     if not ratios.errors[0] > 0:
         raise SupportError(f"{above}/{below} is a constant, with no sampling error.")
-    notes = tuple(weak_note(ratios, "denominator"))
+    notes = (*ratios.notes, *weak_note(ratios, "denominator"))
     return Ratio(parent, replace(ratios, kind="ratio", axes=(), notes=notes))
 
 

@@ -137,7 +137,8 @@ class Stack(Origin):
         return rows[[*rows.columns[1:], "member"]]
 
     def influence(self) -> pd.DataFrame:
-        return pd.DataFrame(self.estimates.influence.T, self.groups, list(self.estimates.labels))
+        values = self.estimates.influence.T[: len(self.groups)]
+        return pd.DataFrame(values, self.groups, list(self.estimates.labels))
 
     def glance(self) -> pd.DataFrame:
         each = [column.glance().assign(member=name) for name, column in self.columns.items()]

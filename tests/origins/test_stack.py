@@ -118,3 +118,16 @@ def test_stacks_nest(offers):
     assert nested.params["dr.y2.ADE(0)"] == pytest.approx(both.params["y2.ADE(0)"])
     assert nested.df["ols.ADE(0)"] == ols.df["ADE(0)"]
     assert list(nested.glance().member) == ["dr.y", "dr.y2", "ols"]
+
+
+def test_neighbours_without_a_cluster_stay_out_of_the_error_groups():
+    network = phi.simulate.network(seed=3)
+    edges, d = network.edges, network.data  # noqa: F841 - the formula finds the edges here
+    d = d.assign(cluster=d.cluster.mask(d.id % 9 == 0), y2=d.y**2, took=d.z * (d.id % 4 > 0))
+    right = " | exposure(cluster, network=edges, unit=id, measure='any')"
+    both = phi.aipw("y + y2 ~ z" + right, d).fit()
+    difference = phi.aipw("I(y - y2) ~ z" + right, d).fit()
+    assert both.t_test("y.ADE(0) - y2.ADE(0)").sd == pytest.approx(difference.bse["ADE(0)"])
+    compliers = phi.aipw("y ~ [took ~ z]" + right, d).fit()
+    for result in (both, both.ratio("y.ADE(1)", "y.ADE(0)"), compliers):
+        assert result.influence().index.equals(difference.influence().index)
