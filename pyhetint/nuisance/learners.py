@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -121,7 +122,9 @@ def _request_weights(model: Any, predicts: bool) -> bool:
         routing = model.get_metadata_routing()
         asked = predicts or bool(routing.consumes("fit", ["sample_weight"]))
         model.set_fit_request(sample_weight=asked)
-    if "scoring" in model.get_params(deep=False) and not _is_leaf(model):
+    # Among the estimators that tune themselves, LogisticRegressionCV also routes to its scorer.
+    routes = not _is_leaf(model) or (asked and hasattr(model, "Cs"))
+    if routes and "scoring" in model.get_params(deep=False):
         default = "accuracy" if offers(model, "predict_proba") else "r2"
 
         def weighted(scoring: Any) -> Any:
@@ -132,7 +135,7 @@ def _request_weights(model: Any, predicts: bool) -> bool:
                 else scorer
             )
 
-        scoring = model.scoring or default
+        scoring = default if model.scoring in (None, "warn") else model.scoring
         if isinstance(scoring, list | tuple | set):
             scoring = {name: name for name in scoring}
         several = isinstance(scoring, Mapping)
@@ -168,8 +171,16 @@ def _takes_weights(model: Any) -> bool:
 
 
 def _is_leaf(model: Any) -> bool:
-    """Bagging and boosting see to the weights themselves, whatever they hold."""
-    return hasattr(model, "n_estimators") or not _members(model)
+    """Whether an estimator sees to the weights itself, whatever it holds.
+
+    Bagging and boosting do. So does another package's wrapper whose ``fit`` names them, and any
+    whose ``fit`` has no argument to hand on.
+    """
+    if hasattr(model, "n_estimators") or not _members(model):
+        return True
+    if _takes_weights(model):
+        return not model.fit.__module__.startswith("sklearn.")
+    return all(p.kind != p.VAR_KEYWORD for p in inspect.signature(model.fit).parameters.values())
 
 
 def _leaves(model: Any) -> list[Any]:

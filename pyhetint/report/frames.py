@@ -50,7 +50,8 @@ def flatten(frame: pd.DataFrame) -> pd.DataFrame:
     """Only text and numbers, each column of one type whatever the fit.
 
     An exposure is text such as ``1,0``. Absent text is empty, and an absent number is NaN, as is
-    an infinite one, which Stata and Excel cannot hold.
+    an infinite one, which Stata and Excel cannot hold. Text that starts with ``=`` gets an
+    apostrophe, without which Excel would store a formula in its place.
     """
     columns: dict[str, Any] = {}
     for name, column in frame.items():
@@ -68,7 +69,8 @@ def _as_text(value: Any) -> str:
         return ",".join(map(_as_text, value))
     if pd.isna(value):
         return ""
-    return f"{value:.15g}" if isinstance(value, float) else str(value)
+    text = f"{value:.15g}" if isinstance(value, float) else str(value)
+    return f"'{text}" if text.startswith("=") else text
 
 
 def glance(view: View) -> pd.DataFrame:

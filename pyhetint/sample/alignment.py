@@ -11,6 +11,8 @@ import pandas as pd
 from pyhetint.errors import DataError, warn
 
 _REMEDY = "Make it a column of the data and give its name or, to match by position, .to_numpy()."
+# A column with at most this many levels is a mark or a scale, and often recoded under its name.
+_FEW = 11
 
 
 def align_option(
@@ -27,15 +29,17 @@ def align_option(
     aligned = given.copy() if in_place else given.reindex(index)
     if namesake is not None and _same(aligned, namesake):
         return aligned
-    if namesake is not None and _holds_all(given, namesake):
+    if namesake is not None and _holds_all(given, namesake) and not _recodes(aligned, namesake):
         text = (
             f"{option} is a Series with the values of the column {given.name!r}, but its index "
-            "gives them to other rows, as after sorting or filtering and then reset_index()."
+            "gives them to other rows, as after sorting or filtering and then reset_index(). "
+            f"{_REMEDY}"
         )
-        # In place, the values may have been shuffled on purpose, as for a placebo.
-        if not in_place:
-            raise DataError(f"{text} {_REMEDY}")
-        warn(f"{text} {_REMEDY}")
+        # In place, the values may have been shuffled on purpose, as for a placebo. And a longer
+        # Series may hold a few levels often enough by chance.
+        if not in_place and (len(given) == len(index) or namesake.nunique() > _FEW):
+            raise DataError(text)
+        warn(text)
     elif not in_place:
         _warn_if_doubtful(option, given, index)
     return aligned
@@ -90,8 +94,15 @@ def _same(first: pd.Series, second: pd.Series) -> bool:
     return False
 
 
+def _recodes(values: pd.Series, column: pd.Series) -> bool:
+    """Whether each of a column's few levels has one value, as ``z`` has in ``z == 0``."""
+    theirs, ours = _codes(values, column)
+    n_levels = len(np.unique(ours))
+    return n_levels <= _FEW and len(np.unique(theirs * (ours.max() + 1) + ours)) == n_levels
+
+
 def _holds_all(given: pd.Series, column: pd.Series) -> bool:
-    """Whether the column could be a selection of the given values, and not a recoding of them."""
+    """Whether the column could be a selection of the given values."""
     with suppress(TypeError, ValueError):
         theirs, ours = _codes(given, column)
         size = max(theirs.max(), ours.max()) + 1

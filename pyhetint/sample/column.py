@@ -148,6 +148,11 @@ class Column:
         n_words = sum(name.lower() not in _MARKERS for name in names) - len(numeric)
         n_odd = sum(not name.isdigit() for name in numeric)
         declared = isinstance(self.values.dtype, pd.CategoricalDtype)
+        if declared and not labels.is_text and n_odd > _MANY_LEVELS:
+            raise DataError(
+                f"{self.name!r} is a Categorical or dictionary of {len(labels):,} numbers. Convert "
+                f"it to plain ones, as with .astype(float), or for categories write C({self.name})."
+            )
         if len(numeric) > n_words and (not declared or n_odd > _MANY_LEVELS):
             text = pd.Series(names, dtype=object)
             examples = text[pd.to_numeric(text, errors="coerce").isna()].tolist()[:3] or numeric[:3]

@@ -22,7 +22,7 @@ def wrapped(data: Any) -> Any:
             f"The data must have one column of each name. {error}"
             if repeated
             else f"data must be a pandas or polars DataFrame or a pyarrow Table, not a "
-            f"{type(data).__name__}. Collect a lazy frame first."
+            f"{type(data).__name__}. It goes after the formula. Collect a lazy frame first."
         ) from error
 
 
@@ -60,7 +60,11 @@ def to_pandas(series: Any) -> pd.Series:
         values, absent = series.fill_null(0).to_numpy(), series.is_null().to_numpy()
         return pd.Series(pd.arrays.IntegerArray(values, absent))
     if series.implementation.is_pyarrow() and hasattr(native.type, "index_type"):
-        return _from_dictionary(native)
+        levels = _from_dictionary(native)
+        if levels.cat.ordered or levels.cat.categories.dtype.kind not in "iuf":
+            return levels
+        # A dictionary lists its values as they first occur, but numbers have their own order.
+        return levels.cat.reorder_categories(levels.cat.categories.sort_values())
     if dtype in (nw.Enum, nw.Categorical):
         levels = native.dtype.categories.to_list() if dtype == nw.Enum else None
         return pd.Series(

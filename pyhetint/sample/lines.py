@@ -79,7 +79,10 @@ def is_void(value: Any, rows: Bools, or_constant: bool) -> bool:
 
 
 def _is_constant(line: pd.Series) -> bool:
-    return bool(line.iloc[:100].nunique() <= 1 and line.nunique() <= 1)
+    try:
+        return bool(line.iloc[:100].nunique() <= 1 and line.nunique() <= 1)
+    except TypeError:  # Lists, as from str.split(), cannot be counted.
+        return False
 
 
 def taken(line: Any, rows: Bools) -> Any:

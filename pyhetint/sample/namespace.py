@@ -41,12 +41,20 @@ class Categories:
 
 
 def _categories(
-    data: Any, contrast: Any = None, levels: Any = None, *, contrasts: Any = None
+    data: Any, contrast: Any = None, levels: Any = None, *, contrasts: Any = None, **others: Any
 ) -> Categories:
+    if others:
+        raise FormulaError(f"C() has no argument {min(others)}=. {habits.for_function('factor')}")
     return Categories(data, contrasts if contrast is None else contrast, levels)
 
 
-_OURS: dict[str, Any] = {"C": PassThrough(_categories), "I": PassThrough(lambda value: value)}
+def _identity(*values: Any, **named: Any) -> Any:
+    if named or len(values) != 1:
+        raise FormulaError("I() takes one calculation. Compare with ==, as in I(x == 1).")
+    return values[0]
+
+
+_OURS: dict[str, Any] = {"C": PassThrough(_categories), "I": PassThrough(_identity)}
 
 
 class Program(NamedTuple):
@@ -224,6 +232,11 @@ class _Binder(ast.NodeTransformer):
             absence = f"There is no variable {name!r} where the model is made."
             if remedy := habits.for_name(name):
                 absence = f"There is no column or variable {name!r}. {remedy}"
+            elif self._use_columns and getattr(value, "ndim", 0) == 1:
+                absence = (
+                    f"There is no column {name!r}, and the variable has {len(value):,} values for "
+                    f"{len(table):,} rows. Make it a column before filtering the data."
+                )
             elif self._use_columns:
                 absence = table.absence(name)
             raise program.expression.span.error(absence)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pyhetint.errors import DataError, listing, nearest
+from pyhetint.formula import habits
 from pyhetint.sample.alignment import align_option
 from pyhetint.sample.column import Column
 from pyhetint.sample.foreign import decoded, to_pandas, wrapped
@@ -102,7 +103,9 @@ class Table:
             if given not in self and len(parts) > 1:
                 return self._joined(given, parts, option)
             if given not in self:
-                raise DataError(f"{option}: {self.absence(given)}")
+                remedy = habits.for_option_text(given, self.names)
+                absence = f"There is no column {given!r}. {remedy}"
+                raise DataError(f"{option}: {absence if remedy else self.absence(given)}")
             return self.column(given)
         if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
             given = given.iloc[:, 0]

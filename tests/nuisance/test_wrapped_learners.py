@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from sklearn import config_context
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import (
@@ -13,7 +14,13 @@ from sklearn.ensemble import (
     VotingClassifier,
     VotingRegressor,
 )
-from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge, RidgeCV
+from sklearn.linear_model import (
+    LinearRegression,
+    LogisticRegression,
+    LogisticRegressionCV,
+    Ridge,
+    RidgeCV,
+)
 from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
@@ -104,6 +111,46 @@ def test_classifiers_that_take_the_weights_themselves(model):
     Learner(model, "propensity").require_probabilities()
     found = predicted(model, Y > 1, 2)
     np.testing.assert_allclose(found, model.fit(X, Y > 1, sample_weight=W).predict_proba(X))
+
+
+class Deaf(RegressorMixin, BaseEstimator):
+    def __init__(self, estimator):
+        self.estimator = estimator
+
+    def fit(self, features, target):
+        self.fitted_ = clone(self.estimator).fit(features, target)
+        return self
+
+    def predict(self, features):
+        return self.fitted_.predict(features)
+
+
+class Resampling(Deaf):
+    def fit(self, features, target, sample_weight):
+        rows = np.repeat(np.arange(len(target)), sample_weight.astype(int))
+        return super().fit(features[rows], target[rows])
+
+
+def test_another_packages_wrapper_is_taken_at_its_word():
+    deaf, inner = Deaf(LinearRegression()), KNeighborsRegressor()
+    np.testing.assert_allclose(predicted(deaf), LinearRegression().fit(X, Y).predict(X))
+    assert learners.unweighted(deaf) == ["Deaf"]
+    np.testing.assert_allclose(
+        predicted(Resampling(inner)), Resampling(inner).fit(X, Y, W).predict(X)
+    )
+    assert not learners.unweighted(Resampling(inner))
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_vote_with_a_member_that_tunes_itself():
+    piped = make_pipeline("passthrough", LogisticRegression())
+    model = VotingClassifier(
+        [("a", piped), ("b", LogisticRegressionCV(Cs=[1], cv=2))], voting="soft"
+    )
+    if not routes(model):
+        pytest.skip("This scikit-learn routes nothing through a vote.")
+    expected = LogisticRegression().fit(X, Y > 1, W).predict_proba(X)
+    np.testing.assert_allclose(predicted(model, Y > 1, 2), expected, atol=2e-3)
 
 
 def test_a_transformer_that_asks_for_the_weights_gets_them():

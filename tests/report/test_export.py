@@ -44,6 +44,17 @@ def test_flat_tables_are_saved_alone_and_together(plain):
     assert pd.read_parquet(file)["term"].tolist() == joined["term"].tolist()
 
 
+def test_excel_gets_text_and_no_formula():
+    openpyxl = pytest.importorskip("openpyxl")
+    data = DATA.assign(role=DATA.role.replace({"child": "=1+1", "parent": "-ve"}))
+    table = fit(data, "y ~ z | exposure(hh, subsets=role)").tidy(flat=True)
+    table.to_excel(file := io.BytesIO(), index=False, engine="openpyxl")
+    assert all(c.data_type != "f" for row in openpyxl.load_workbook(file).active for c in row)
+    back = pd.read_excel(file)
+    assert set(back["subset"]) == {"'=1+1", "-ve"}
+    np.testing.assert_allclose(back["estimate"], table["estimate"])
+
+
 @pytest.mark.parametrize(
     "text", ["=1+1", "+1 peer", "-a", "@SUM(A1)", " =1", "\t=1", "\r=1", "-1+1"]
 )

@@ -39,6 +39,8 @@ SORTED = DATA.sort_values("x")
     [
         (RENUMBERED, DATA.k),
         (RENUMBERED, DATA.k * 2),
+        (RENUMBERED, DATA.z == 0),
+        (RENUMBERED[RENUMBERED.w > 0], DATA.z == 1),
         (RENUMBERED, DATA.x > 0),
         (RENUMBERED[RENUMBERED.w > 0], DATA.k),
         (RENUMBERED.sort_values("x"), DATA.x > 0),
@@ -60,6 +62,10 @@ def test_a_doubtful_series(data, series):
         (LATER, DATA.k),
         (LATER, DATA.x > 0),
         (DATA.head(300), DATA.k),
+        (LATER, DATA.z == 0),
+        (LATER, 1 - DATA.z),
+        (LATER, ~DATA.z.astype(bool)),
+        (DATA.assign(head=DATA.id % 2), (DATA.id % 2 == 0).rename("head")),
         (SORTED, DATA.x > 0),
         (DATA, SORTED.k),
         (DATA.set_index("id").head(300), DATA.set_index("id").x > 0),
@@ -241,6 +247,19 @@ def test_arrow_dictionaries(index):
         assert_same(fit(stored, f"{PLAIN} + I(area == 'east')"), expected)
 
 
+def test_an_arrow_dictionary_of_numbers_keeps_the_lowest_arm_as_baseline():
+    data = DATA.assign(arm=np.array([0.8, 0.0, 0.4])[DATA.hh % 3])
+    table = pa.Table.from_pandas(data.drop(columns="arm"))
+    table = table.append_column("arm", pa.array(data.arm).dictionary_encode())
+    formula = "y ~ z | exposure(hh, given=arm)"
+    assert_same(fit(table, formula), fit(data, formula))
+
+
+def test_a_categorical_of_many_numbers():
+    data = DATA.assign(x=DATA.x.astype("category"))
+    assert ".astype(float)" in objection(lambda: phi.aipw(f"{PLAIN} + x", data))
+
+
 def test_polars_wide_integers():
     frame = pl.from_pandas(DATA).cast({"hh": pl.Int128, "k": pl.Int128})
     frame = frame.with_columns(pl.col("hh") * 2**62 * 1024 + 1)
@@ -280,12 +299,32 @@ def test_a_dictionary_of_keys(written):
         ("is.na(x)", "isna()"),
         ("poly(x, 2, raw=TRUE)", "True"),
         ("ns(x, 3)", "cr(x"),
+        ("C(k, ref=2)", "Treatment("),
+        ("I(k = 1)", "=="),
+        ("I(k %% 2)", "remainder"),
+        ("I(k != .)", "isna()"),
+        ("x, robust", "cov_kwds"),
+        ("csw(x, w)", "compare()"),
         ("df$x", "without its frame"),
         ("(1 | village)", "no random effects"),
     ],
 )
 def test_habits_in_the_formula(term, remedy):
     assert remedy in objection(lambda: phi.aipw(f"{PLAIN} + {term}", DATA)).splitlines()[0]
+
+
+@pytest.mark.parametrize(
+    ("job", "remedy"),
+    [
+        (lambda: phi.aipw(PLAIN, DATA, weights="~k"), "without ~"),
+        (lambda: phi.aipw(PLAIN, DATA, focal="x > 0"), "df.eval('x > 0')"),
+        (lambda: phi.aipw(PLAIN, DATA).fit(weights="k"), "estimator's weights="),
+        (lambda: phi.aipw("y ~ (k = z) | exposure(hh)", DATA), "[took ~ offer]"),
+        (lambda earlier=DATA.x: phi.aipw(f"{PLAIN} + earlier", RENUMBERED), "before filtering"),
+    ],
+)
+def test_habits_elsewhere(job, remedy):
+    assert remedy in objection(job)
 
 
 def test_columns_with_such_names_are_columns():
@@ -304,6 +343,9 @@ def test_columns_with_such_names_are_columns():
         ("absorb", "| school"),
         ("pweight", "weights="),
         ("given", "inside exposure()"),
+        ("eligible", "TwoStage(eligible="),
+        ("saturation", "given="),
+        ("by", "ade(by="),
         ("random_state", "seed="),
         ("focus", "nearest is focal="),
     ],

@@ -100,6 +100,7 @@ AS_THEY_ARE = [
     "single == 0.4",
     "single.isin(np.float32([0.7]))",
     "day.dt.day",
+    "area.str.split('s').str.len()",
     "pd.qcut(x, 4, labels=False)",
     "[v + 1 for v in x]",
 ]

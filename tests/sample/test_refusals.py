@@ -16,8 +16,9 @@ DATA = households()
 
 def one(name, value):
     """A column with one value replaced."""
-    column = DATA[name].astype(float if isinstance(value, float) else object)
-    return {name: column.mask(DATA.index == 5, value)}
+    column = DATA[name].astype(float if isinstance(value, float) else object).copy()
+    column.iloc[5] = value
+    return {name: column}
 
 
 @pytest.mark.parametrize(
