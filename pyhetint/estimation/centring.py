@@ -9,43 +9,62 @@ from __future__ import annotations
 import numpy as np
 
 from pyhetint._types import Floats, Ints
+from pyhetint.estimation.components import StratumScore
 from pyhetint.numerics.grouping import compress
+from pyhetint.sample.strata import Cell
 
 # A group with the whole weight has no spread left, and the floor keeps its scale finite.
 _LEAST_KEPT = 1e-4
+# Centring takes next to nothing from groups with less than this share of the weight.
+_SLIGHT = 0.01
 
 
-def centring_scale(
-    group: Ints,
-    weights: Floats,
-    loadings: Floats | None = None,
-    free: Floats | None = None,
-    outside: float = 0.0,
-) -> Floats:
-    """The factor for each unit's ``loading * residual - weight * mean residual``.
-
-    Without ``loadings`` the residuals are not a regression's, and the estimate is a weighted mean.
-
-    Parameters
-    ----------
-    free
-        The derivative of the weighted sum of a regression's residuals in each outcome: the part
-        of the weights that the regression does not span.
-    outside
-        The sum of squares of that derivative over the regression's other units.
-    """
+def mean_scale(group: Ints, weights: Floats) -> Floats:
+    """The factor for each unit's deviation from a weighted mean."""
     group, _ = compress(group)
+    squares = np.bincount(group, weights**2)
     shares = np.bincount(group, weights) / weights.sum()
-    if loadings is None or free is None:
-        own = common = np.bincount(group, weights**2)
-        spread = own.sum()
-    else:
-        own, spread = np.bincount(group, loadings**2), free @ free + outside
-        common = np.bincount(group, loadings * free) / leverage_scale(
-            np.bincount(group) / len(group)
-        )
+    return _scale(shares, squares, squares, squares.sum())[group]
+
+
+def centring(
+    score: StratumScore, spans: dict[Cell, slice], residuals: Floats, mean: float
+) -> Floats:
+    """What taking a weighted ``mean`` off a regression's residuals adds to ``a e``, in some cells.
+
+    That mean moves with the outcomes only through the *free* part of the weights, which the
+    regression does not span.
+    """
+    fitted, units = score.averaging.fitted, units_of(spans)
+    weights, loadings = score.weights[units], score.loadings[units]
+    group, _ = compress(fitted.group[units])
+    shares = np.bincount(group, weights) / weights.sum()
+    if shares.max() < _SLIGHT:
+        return weights * -mean
+    free = np.zeros(len(score.weights))
+    free[units] = weights
+    for cell, span in spans.items():
+        inside = np.zeros(len(free))
+        inside[span] = score.weights[span]
+        reached, spanned = fitted.outcome.loadings(cell, inside)
+        free[reached] -= spanned
+    common = np.bincount(group, loadings * free[units]) / leverage_scale(
+        np.bincount(group) / len(group)
+    )
+    own = np.bincount(group, loadings**2)
+    scale = _scale(shares, own, common, float(free @ free))[group]
+    return loadings * residuals[units] * (scale - 1) - weights * mean * scale
+
+
+def units_of(spans: dict[Cell, slice]) -> slice | Ints:
+    first, *others = spans.values()
+    return np.r_[(first, *others)] if others else first
+
+
+def _scale(shares: Floats, own: Floats, common: Floats, spread: float) -> Floats:
+    """By group, from its term's variance, its covariance with the mean, and the mean's variance."""
     kept = 1 + shares * (shares * spread - 2 * common) / np.maximum(own, 1e-300)
-    return np.clip(kept, _LEAST_KEPT, 1.0)[group] ** -0.5
+    return np.minimum(np.maximum(kept, _LEAST_KEPT), 1.0) ** -0.5
 
 
 def leverage_scale(leverage: Floats) -> Floats:

@@ -16,7 +16,7 @@ import numpy as np
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.errors import PyhetintError
 from pyhetint.estimation.cells import Levels, axes_of, values_of
-from pyhetint.estimation.centring import centring_scale
+from pyhetint.estimation.centring import centring, mean_scale
 from pyhetint.estimation.components import Component, Rule, StratumScore
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.plan import Estimand, Plan, Term, make_label
@@ -48,6 +48,7 @@ class _ArmScore(StratumScore):
         super().__init__(averaging)
         fitted, target = averaging.fitted, averaging.target
         stratum, self._plain = fitted.stratum, plain
+        self._centred = fit.settings.normalize and fitted.propensity is not None
         self._units = units = rule.units(stratum)
         if not target[units].any():
             self.predicted = np.full(len(stratum), np.nan)
@@ -89,14 +90,19 @@ class _ArmScore(StratumScore):
         self.cover(span)
 
     def add_noise(self, by_unit: Floats) -> None:
-        fitted, units = self.averaging.fitted, self._units
-        noise = self._mixing * (self._apart - self._shift)
+        fitted, units, mixing = self.averaging.fitted, self._units, self._mixing
+        noise = mixing * (self._apart - self._shift)
         if self._plain or fitted.residuals is None:
             noise += self.weights[units] * self._errors
         else:
             by_unit += self.loadings * fitted.residuals
+            if self._centred:
+                mean = float(mixing @ self._errors / mixing.sum())
+                spans = {cell: fitted.stratum.span(cell) for cell, _ in self._shares}
+                by_unit[units] += centring(self, spans, fitted.residuals, mean)
+                noise += mixing * mean
         if not self._plain and fitted.propensity is not None:
-            noise *= centring_scale(fitted.group[units], self._mixing)
+            noise *= mean_scale(fitted.group[units], mixing)
         by_unit[units] += noise
 
     def through_propensity(self) -> Floats | None:

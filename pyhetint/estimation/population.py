@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pyhetint._types import Bools, Floats
+from pyhetint._types import Bools, Floats, Note
 from pyhetint.estimation.fit import Fit, FittedStratum
+from pyhetint.nuisance.outcome.ols import OlsModel
+from pyhetint.numerics.glm import Projection
 from pyhetint.sample.strata import Cell
 
 
@@ -38,6 +40,28 @@ class Scope:
 
 
 EVERYONE = Scope()
+
+
+def group_notes(fit: Fit, scopes: Sequence[Scope]) -> list[Note]:
+    """A warning if a regression has no terms by which the groups of ``by=`` could differ."""
+    model = fit.settings.outcome
+    if not isinstance(model, OlsModel) or all(scope.members is None for scope in scopes):
+        return []
+    if model.spec == "full" and all(_spans(fit, fitted, scopes) for fitted in fit.strata):
+        return []
+    text = (
+        "This regression has no effects of their own for the groups of by=, so each is given "
+        'about the common ones. Use aipw, or spec="full" with the groups among the terms.'
+    )
+    return [Note(text, serious=True)]
+
+
+def _spans(fit: Fit, fitted: FittedStratum, scopes: Sequence[Scope]) -> bool:
+    """Whether the outcome model's terms tell every group from the others."""
+    terms = fitted.stratum.terms(fit.outcome_task.matrix)
+    groups = np.array([scope.covers(fitted) for scope in scopes], dtype=float)
+    line = Projection(terms, np.array([len(fitted.stratum)]), None).fit(groups)
+    return bool(np.abs(line.residual).max() < 1e-6)
 
 
 @dataclass(frozen=True, eq=False)

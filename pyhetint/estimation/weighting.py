@@ -15,11 +15,12 @@ from functools import reduce
 import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
-from pyhetint.estimation.centring import centring_scale, leverage_scale
+from pyhetint.estimation.centring import centring, leverage_scale, mean_scale, units_of
 from pyhetint.estimation.components import Allocated, At, Rule, StratumScore, by_unit
+from pyhetint.estimation.curves import Move
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.population import Averaging
-from pyhetint.estimation.within_bins import Bin, Move, bin_of
+from pyhetint.estimation.within_bins import Bin, bin_of
 from pyhetint.numerics.grouping import compress, count_distinct
 from pyhetint.sample.strata import Cell
 
@@ -28,8 +29,6 @@ from pyhetint.sample.strata import Cell
 _POOR = 0.1
 # Weighting by the count's probability must leave this many effective clusters, or half of them.
 _ENOUGH = 30
-# Centring takes next to nothing from error groups with less than this share of a cell's weight.
-_SLIGHT = 0.01
 _FIXED_COUNT = Note(
     "Within some bins own treatment all but fixes the number of treated neighbours, so a direct "
     "effect there includes the effect of having one fewer."
@@ -47,8 +46,7 @@ class _CellGroup:
 
     @property
     def units(self) -> slice | Ints:
-        first, *others = self.spans.values()
-        return np.r_[(first, *others)] if others else first
+        return units_of(self.spans)
 
 
 class MixtureScore(StratumScore):
@@ -196,7 +194,7 @@ class MixtureScore(StratumScore):
             residuals[span] /= 1.0 if self._plain else leverage_scale(move.leverage)
         by_unit[touched] += self.loadings[touched] * residuals[touched]
         for cells in self._groups if self._fit.settings.normalize and not self._fixed else ():
-            by_unit[cells.units] += self._centring(cells, residuals[cells.units])
+            by_unit[cells.units] += centring(self, cells.spans, residuals, cells.mean_error)
         for span, values in self._deviations:
             by_unit[span] += values
 
@@ -206,26 +204,8 @@ class MixtureScore(StratumScore):
         residuals = self._errors.copy()
         for cells in self._groups:
             group = self.averaging.fitted.group[cells.units]
-            residuals[cells.units] *= centring_scale(group, self.weights[cells.units])
+            residuals[cells.units] *= mean_scale(group, self.weights[cells.units])
         return residuals
-
-    def _centring(self, cells: _CellGroup, residuals: Floats) -> Floats:
-        """What measuring a regression's residuals from their weighted mean adds to ``a e``."""
-        fitted, units = self.averaging.fitted, cells.units
-        group, weights = fitted.group[units], self.weights[units]
-        change = weights * -cells.mean_error
-        if np.bincount(group, weights).max() < _SLIGHT * cells.mass:
-            return change
-        free = np.zeros(len(self.weights))
-        free[units] = weights
-        for cell, span in cells.spans.items():
-            inside = np.zeros(len(free))
-            inside[span] = self.weights[span]
-            reached, spanned = fitted.outcome.loadings(cell, inside)
-            free[reached] -= spanned
-        loadings, own = self.loadings[units], free[units]
-        scale = centring_scale(group, weights, loadings, own, free @ free - own @ own)
-        return change * scale + loadings * residuals * (scale - 1)
 
     def weighted_errors(self) -> Floats:
         terms = self.weights * self._errors

@@ -1,68 +1,30 @@
 """The count of treated neighbours inside a level that holds several: a bin, or ``"any"``.
 
-The outcome model knows only the level. Each cell's residuals are therefore regressed on a
-polynomial in the count and the share, less the part of it that the covariates predict. That
-*curve* moves the cell's mean from the counts that were seen in it to those that an estimand asks
-for: an allocation's binomial ones, or those of the bin's treated and untreated units together.
+The outcome model knows only the level. A `Curve` in the count moves a cell's mean from the counts
+that were seen in it to those that an estimand asks for: an allocation's binomial ones, or those of
+the bin's treated and untreated units together.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pyhetint._types import Floats, Ints
+from pyhetint._types import Floats
 from pyhetint.estimation.components import binomial
 from pyhetint.estimation.counts import HeldCounts
+from pyhetint.estimation.curves import Curve, Move, Variable
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.population import Averaging
 from pyhetint.numerics.glm import least_squares
-from pyhetint.numerics.grouping import compress, count_distinct
-from pyhetint.numerics.standardize import inverse_root
+from pyhetint.numerics.grouping import count_distinct
 from pyhetint.sample.strata import Cell
 
-_DEGREE = 3
-_CLUSTERS_PER_TERM = 10
-# A term past the lines is left out once it would add this multiple of the mean's variance.
-_MAX_INFLATION = 10.0
 # A curve is trusted this far past the counts that were seen, as a share of their range.
 _MARGIN = 0.25
-
-
-class _Variable(NamedTuple):
-    """One axis's count or share, centred and scaled within a bin."""
-
-    axis: int
-    share: bool
-    centre: float = 0.0
-    scale: float = 1.0
-
-    def of(self, counts: Floats, sizes: Ints) -> Floats:
-        return (
-            (counts / np.maximum(sizes, 1) if self.share else counts) - self.centre
-        ) / self.scale
-
-
-class _Projection(NamedTuple):
-    """The regression of a bin's polynomial terms on the covariates, within one cell.
-
-    ``centre`` holds the covariates' means, and ``solve`` the inverse of their covariance.
-    """
-
-    intercepts: Floats
-    slopes: Floats
-    residuals: Floats
-    centre: Floats
-    solve: Floats
-
-    def total(self, mass: float, moments: Floats) -> Floats:
-        """Each term's predictions, summed with weights that give the covariates these totals."""
-        return self.intercepts * mass + self.slopes @ moments
 
 
 class Arms(NamedTuple):
@@ -73,35 +35,8 @@ class Arms(NamedTuple):
     means: list[Floats]
 
 
-class Move(NamedTuple):
-    """What a curve changes in a cell's mean.
-
-    Attributes
-    ----------
-    predicted
-        The change in every unit's prediction.
-    explained, loadings, leverage
-        For the cell's units: the part of the residual that the curve explains, the pull of the
-        outcome on the curve, and the leverage on it of the unit's error group.
-    coefficients
-        Of the bin's polynomial terms.
-    """
-
-    predicted: Floats
-    explained: Floats
-    loadings: Floats
-    leverage: Floats
-    coefficients: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Bin:
-    """One exposure of a stratum, with the ``axes`` on which its level holds several counts."""
-
-    fitted: FittedStratum
-    covariates: Floats
-    exposure: tuple[int, ...]
-    axes: dict[int, HeldCounts | None]
+class Bin(Curve):
+    """A curve, with the places that the estimands move it to."""
 
     def toward_allocation(
         self, z: int, alphas: Sequence[float], target: Floats, weights: Floats, errors: Floats
@@ -204,7 +139,7 @@ class Bin:
         for axis in self.axes:
             held = self._held(axis)
             within = np.ones(len(held.counts), dtype=bool)
-            for variable in (_Variable(axis, False), _Variable(axis, True)):
+            for variable in (Variable(axis, False), Variable(axis, True)):
                 seen = variable.of(*self._seen(axis, span))
                 values = variable.of(held.counts, held.sizes)
                 margin = _MARGIN * np.ptp(seen)
@@ -218,7 +153,7 @@ class Bin:
             lines = []
             for variable, power in self._terms:
                 held = self._held(variable.axis)
-                values = math.prod([variable.of(held.counts, held.sizes)] * power)
+                values = np.prod([variable.of(held.counts, held.sizes)] * power, axis=0)
                 lines.append(held.mean(values, alphas[variable.axis]))
             self.fitted.memory[key] = np.array(lines)
         means: Floats = self.fitted.memory[key]
@@ -228,88 +163,6 @@ class Bin:
         held = self.axes[axis]
         assert held is not None
         return held
-
-    def _seen(self, axis: int, units: slice | Ints) -> tuple[Floats, Ints]:
-        """The units' counts and numbers of neighbours; a given exposure's values count as such."""
-        sample, rows = self.fitted.stratum.sample, self.fitted.stratum.rows[units]
-        counts = sample.counts[axis] if sample.given_values is None else sample.given_values
-        return counts[rows], sample.composition[axis][rows]
-
-    @cached_property
-    def _units(self) -> Ints:
-        return np.r_[tuple(self.fitted.stratum.span(Cell(z, self.exposure)) for z in (0, 1))]
-
-    @cached_property
-    def _terms(self) -> list[tuple[_Variable, int]]:
-        """The polynomial's variables and powers, the most needed first."""
-        stratum = self.fitted.stratum
-        first = stratum.sample.exposure_map.measure == "share"
-        variables = []
-        for share, axis in ((share, axis) for share in (first, not first) for axis in self.axes):
-            if share == first or np.ptp(stratum.compositions[axis]):
-                values = _Variable(axis, share).of(*self._seen(axis, self._units))
-                variables.append(_Variable(axis, share, values.mean(), values.std() or 1.0))
-        return [(variable, power) for power in range(1, _DEGREE + 1) for variable in variables]
-
-    def _weights(self, z: int) -> Floats:
-        """What a cell's units count for in its regressions."""
-        stratum = self.fitted.stratum
-        span = stratum.span(Cell(z, self.exposure))
-        weights = np.ones(span.stop - span.start)
-        if stratum.sample.responded is not None:
-            weights *= stratum.sample.responded[stratum.rows[span]]
-        return weights if stratum.weights is None else weights * stratum.weights[span]
-
-    def _projection(self, z: int) -> _Projection:
-        if (key := (_Projection, z, self.exposure)) not in self.fitted.memory:
-            cell = Cell(z, self.exposure)
-            span, weights = self.fitted.stratum.span(cell), self._weights(z)
-            weights /= weights.sum()
-            lines: dict[_Variable, Floats] = {}
-            terms = np.empty((len(self._terms), len(weights)))
-            for line, (variable, power) in zip(terms, self._terms, strict=True):
-                if power == 1:
-                    lines[variable] = variable.of(*self._seen(variable.axis, span))
-                line[:] = lines[variable]
-                for _ in range(power - 1):
-                    line *= lines[variable]
-            covariates = self.covariates[:, span]
-            means, centre = terms @ weights, covariates @ weights
-            terms -= means[:, None]
-            covariates = covariates - centre[:, None]
-            weighted, solve = covariates * weights, np.zeros((len(centre),) * 2)
-            if self.fitted.stratum.cell_clusters[cell] >= 2 * (len(centre) + 1):
-                kept, root = inverse_root(weighted @ covariates.T, 1e-12)
-                solve[np.ix_(kept, kept)] = root.T @ root
-            slopes = terms @ weighted.T @ solve
-            terms -= slopes @ covariates
-            intercepts = means - slopes @ centre
-            self.fitted.memory[key] = _Projection(intercepts, slopes, terms, centre, solve)
-        projection: _Projection = self.fitted.memory[key]
-        return projection
-
-    def _move(self, z: int, gap: Floats, errors: Floats, mass: float) -> Move | None:
-        """Fit as long a curve as the cell can carry; ``gap`` is how far each term must move."""
-        cell, weights = Cell(z, self.exposure), self._weights(z)
-        weights /= weights.sum()
-        residuals = self._projection(z).residuals
-        kept, root = inverse_root(residuals * weights @ residuals.T, 1e-8)
-        clusters, lines = self.fitted.stratum.cell_clusters[cell], len(self.axes)
-        most = max(clusters // _CLUSTERS_PER_TERM, min(lines, clusters // 3))
-        inflation = np.cumsum(np.where(kept < lines, 0.0, root @ gap[kept]) ** 2)
-        length = min(int(np.count_nonzero(inflation <= _MAX_INFLATION * mass)), most)
-        if not length:
-            return None
-        kept, root = kept[:length], root[:length, :length]
-        basis = root @ residuals[kept]
-        along = basis @ (weights * errors)
-        coefficients = np.zeros(len(residuals))
-        coefficients[kept] = along @ root
-        group, _ = compress(self.fitted.group[self.fitted.stratum.span(cell)])
-        leverage = sum(np.bincount(group, weights * line) ** 2 for line in basis)
-        leverage = leverage / np.maximum(np.bincount(group, weights), 1e-300)
-        loadings = (root @ gap[kept]) @ basis * weights
-        return Move(np.empty(0), along @ basis, loadings, leverage[group], coefficients)
 
 
 def is_coarse(fit: Fit) -> bool:
