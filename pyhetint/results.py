@@ -21,7 +21,7 @@ from pyhetint.estimation.mixtures import BANDWIDTH, plan_allocation, plan_smooth
 from pyhetint.estimation.overall import plan_overall
 from pyhetint.estimation.partition import read_partition
 from pyhetint.estimation.plan import Plan
-from pyhetint.estimation.population import Scope
+from pyhetint.estimation.population import Scope, group_notes
 from pyhetint.estimation.support import Support
 from pyhetint.inference import combinations
 from pyhetint.inference.estimates import Estimates
@@ -748,7 +748,9 @@ class Effects:
     ) -> Effects:
         def planner(view: View) -> tuple[Plan, Selection]:
             selection = select(view.study, view.selection, by, target, baseline)
-            return plan(view.study.analysis.support, selection), selection
+            planned = plan(view.study.analysis.support, selection)
+            planned.notes += group_notes(view.study.analysis.fit, selection.scopes)
+            return planned, selection
 
         return self._new(self._origin.derive(planner))
 
