@@ -165,19 +165,22 @@ def _stack(blocks: Sequence[Block], dense: Floats) -> tuple[csr_array, Ints]:
     from scipy.sparse import csr_array
 
     everyone = np.arange(dense.shape[1], dtype=np.int32)
-    values, columns = [], []
     lengths: list[int] = []
     intercepts: list[int] = []
-    for units, projection in blocks:
-        basis = projection.basis()
-        values.append(basis.ravel())
-        columns += [everyone[units]] * len(basis)
+    for _, projection in blocks:
         intercepts += range(len(lengths), len(lengths) + len(projection.sizes))
-        lengths += [*projection.sizes.tolist(), *[basis.shape[1]] * (len(basis) - 1)]
+        lengths += [*projection.sizes.tolist(), *[int(projection.sizes.sum())] * len(projection.kept)]
     ends = np.cumsum([0, *lengths, *[len(everyone)] * len(dense)])
-    parts = (
-        np.concatenate([*values, dense.ravel()]),
-        np.concatenate([*columns, *[everyone] * len(dense)]),
-        ends.astype(np.int32 if ends[-1] < 2**31 else np.int64),
-    )
-    return csr_array(parts, shape=(len(ends) - 1, len(everyone))), np.array(intercepts)
+    index = np.int32 if ends[-1] < 2**31 else np.int64
+    values, columns, first = np.empty(ends[-1]), np.empty(ends[-1], dtype=index), 0
+    for units, projection in blocks:
+        own = everyone[units]
+        place = slice(first, first := first + len(own) * (len(projection.kept) + 1))
+        columns[place].reshape(-1, len(own))[:] = own
+        basis = values[place].reshape(-1, len(own))
+        for part in projection.batches(np.arange(len(own))):
+            basis[:, part] = projection.basis(part)
+    values[first:] = dense.ravel()
+    columns[first:].reshape(dense.shape)[:] = everyone
+    stacked = csr_array((values, columns, ends.astype(index)), (len(ends) - 1, len(everyone)))
+    return stacked, np.array(intercepts)

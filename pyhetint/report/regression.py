@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import keyword
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.regression import linear_model
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pyhetint._types import Floats
 from pyhetint.errors import PyhetintError
@@ -138,5 +140,9 @@ def _test_against_constant(results: Any, exog: Floats) -> None:
 
     scale = np.sqrt(np.mean(exog**2, axis=0))
     constant = np.linalg.lstsq(exog / scale, np.ones(len(exog)), rcond=None)[0]
-    test = results.f_test(null_space(constant[None]).T * scale)
-    results._cache.update(fvalue=float(test.fvalue), f_pvalue=float(test.pvalue))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ValueWarning)
+        test = results.f_test(null_space(constant[None]).T * scale)
+    # With more dummies than the clusters can carry, there is no such statistic.
+    if test.df_num == len(scale) - 1:
+        results._cache.update(fvalue=float(test.fvalue), f_pvalue=float(test.pvalue))
