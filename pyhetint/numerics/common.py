@@ -169,7 +169,10 @@ def _stack(blocks: Sequence[Block], dense: Floats) -> tuple[csr_array, Ints]:
     intercepts: list[int] = []
     for _, projection in blocks:
         intercepts += range(len(lengths), len(lengths) + len(projection.sizes))
-        lengths += [*projection.sizes.tolist(), *[int(projection.sizes.sum())] * len(projection.kept)]
+        lengths += [
+            *projection.sizes.tolist(),
+            *[int(projection.sizes.sum())] * len(projection.kept),
+        ]
     ends = np.cumsum([0, *lengths, *[len(everyone)] * len(dense)])
     index = np.int32 if ends[-1] < 2**31 else np.int64
     values, columns, first = np.empty(ends[-1]), np.empty(ends[-1], dtype=index), 0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -210,8 +210,3 @@ class OlsModel:
         fits.extend([OlsFit(stratum, task, self.spec, fits) for stratum in task.strata])
         text = 'Under spec="full" the fixed effects are the same for treated and untreated units.'
         return list(fits), [Note(text)] if self.spec == "full" and task.matrix.absorbed else []
-
-    def regression(self, task: Task, groups: Ints, names: tuple[str, str], index: Any) -> Any:
-        from pyhetint.nuisance.outcome.ols_results import OlsModel as Old
-
-        return Old(self.spec).regression(task, groups, names, index)

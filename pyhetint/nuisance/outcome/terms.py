@@ -146,9 +146,14 @@ class OutcomeTerms:
         stratum, found = self.stratum, []
         cells = self.supported or list(stratum.cells)[:1]
         alike, count = joint_codes([stratum.possible(cell).astype(np.int8) for cell in cells])
-        for _, units in groups_of(alike[stratum.composition]):
-            terms = self.values if count == 1 else self.values.take(units, axis=1)
-            whole = Projection(terms, np.array([len(units)]), None)
+        classes = alike[stratum.composition]
+        for number, units in groups_of(classes):
+            # A class that holds most units is picked out by weights, which saves a copy.
+            if 2 * len(units) > len(stratum):
+                weights = None if count == 1 else 1.0 * (classes == number)
+                whole = Projection(self.values, np.array([len(stratum)]), weights)
+            else:
+                whole = Projection(self.values.take(units, axis=1), np.array([len(units)]), None)
             example = stratum.composition[units[0]]
             found.append((example, len(units), whole.centres.ravel(), whole.gram))
         examples, sizes, centres, scatters = map(np.array, zip(*found, strict=True))

@@ -1,0 +1,208 @@
+"""Absorbed fixed effects, and categoricals of which a cell lacks some levels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression, Ridge
+
+import pyhetint as phi
+
+PLAIN = "y ~ z | exposure(c) + x"
+COIN = phi.Bernoulli(0.5)
+
+
+def draw(seed, households=500, levels=40):
+    rng, n = np.random.default_rng(seed), 3 * households
+    d = pd.DataFrame({"c": np.arange(n) // 3, "x": rng.normal(size=n), "w": rng.uniform(1, 3, n)})
+    d["school"], d["year"] = rng.integers(levels, size=households)[d.c], rng.integers(25, size=n)
+    d["effect"], d["funds"] = rng.normal(size=(2, levels))[:, d.school]
+    d["z"] = 1 * (rng.random(n) < expit(0.5 * d.effect))
+    d["g"] = d.groupby("c").z.transform("sum") - d.z
+    d["y"] = d.z + 0.5 * d.g + d.x * (1 + d.z) + 2 * d.effect + rng.normal(size=n)
+    return d.assign(cell=3 * d.z + d.g, arm=d.school % 2)
+
+
+@pytest.fixture(scope="module")
+def data():
+    return draw(0)
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+@pytest.mark.parametrize(
+    ("outcome", "slopes"), [("cells", "C(cell):(x + funds)"), ("pooled", "C(z):(x + funds)")]
+)
+def test_cells_keep_their_slopes_and_share_the_effects(data, outcome, slopes):
+    theirs = smf.wls(f"y ~ C(cell) + {slopes} + C(school) + C(year)", data, weights=data.w).fit()
+    options = {"propensity": COIN, "outcome": outcome, "weights": "w", "average": "unit"}
+    ours = phi.aipw(PLAIN + " + funds | school + year", data, **options).fit()
+    effects = theirs.predict(data.assign(cell=4, z=1)) - theirs.predict(data.assign(cell=1, z=0))
+    assert ours.params["ADE(1)"] == pytest.approx(np.average(effects, weights=data.w), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [(" | school + year", {}), (" | school", {"outcome": "matching"}), (" + C(rare)", {})],
+)
+def test_the_loadings_give_the_estimates(data, terms, options):
+    data = data.assign(rare=np.where(data.index % 300 == 0, 2, data.index % 2))
+    results = phi.aipw(PLAIN + terms, data, weights="w", average="unit", **options).fit()
+    basis, (fitted,) = results._estimates.basis, results._support.fit.strata
+    np.testing.assert_allclose(basis.loadings @ fitted.stratum.outcome, basis.values, atol=1e-9)
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(
+    st.integers(0, 1_000),
+    st.sampled_from([4, 12, 20, 60]),
+    st.sampled_from(["cells", "pooled", "matching"]),
+    st.sampled_from([5, 30]),
+)
+def test_nothing_depends_on_the_levels_numbers_or_means(seed, levels, outcome, least):
+    rng, d = np.random.default_rng(seed), draw(seed, 200, levels)
+    # Some levels are all treated or all untreated.
+    d["z"] = d.z.mask(d.school == 0, 0).mask(d.school == 1, 1)
+    other = d.assign(school=rng.permutation(levels)[d.school], y=d.y + 9 * d.funds)
+    model = {"propensity": COIN, "outcome": outcome, "min_clusters": least}
+    first, second = (phi.aipw(PLAIN + " + C(school)", f, **model).fit() for f in (d, other))
+    np.testing.assert_allclose(first.params, second.params, atol=1e-7)
+    np.testing.assert_allclose(first.bse, second.bse, atol=1e-7)
+    mixed = [each.allocation([0.4, 0.6]).params.filter(regex="^[^m]") for each in (first, second)]
+    np.testing.assert_allclose(*mixed, atol=1e-7)
+
+
+def test_one_rare_level_does_not_cost_the_cells_their_slopes(data):
+    d = data.assign(kind=np.where(data.index == 0, "odd", "usual"), y=data.y + 3 * data.g * data.x)
+    found, expected = (phi.aipw(f, d, propensity=COIN).fit() for f in (PLAIN + " + kind", PLAIN))
+    np.testing.assert_allclose(found.params, expected.params, atol=0.02)
+    np.testing.assert_allclose(found.bse, expected.bse, rtol=0.05)
+    assert any("borrow the slopes of terms" in note for note in found.notes)
+
+
+@pytest.mark.parametrize(
+    "estimate",
+    [
+        lambda f, d: phi.ipw(f, d).fit(),
+        lambda f, d: phi.ols(f, d, spec="saturated").fit(),
+        lambda f, d: phi.aipw(f, d, outcome=Ridge()).fit(seed=0),
+        lambda f, d: phi.aipw(f, d).fit("bootstrap", {"replications": 20}, seed=0),
+    ],
+)
+def test_every_estimator_takes_the_effects_out(data, estimate):
+    first = estimate(PLAIN + " | school", data)
+    second = estimate(PLAIN + " + C(school)", data.assign(y=data.y + 50 * data.funds))
+    np.testing.assert_allclose(first.params, second.params, atol=1e-7)
+    np.testing.assert_allclose(first.bse, second.bse, atol=1e-7)
+    assert abs(first.params["ASE0(2)"] - 1) < 3 * first.bse["ASE0(2)"] < 1
+
+
+@pytest.mark.parametrize("outcome", ["logit", LogisticRegression()])
+def test_models_of_a_probability_are_corrected_for_the_effects(outcome):
+    d = draw(1, 2_000)
+    d["y"] = 1 * (np.random.default_rng(2).random(len(d)) < expit(2 * d.effect))
+    results = phi.aipw(PLAIN + " | school", d, outcome=outcome, propensity_terms="x | 0").fit(
+        seed=0
+    )
+    assert results.tvalues.abs().max() < 3 < phi.aipw(PLAIN, d).fit().tvalues.abs().max()
+    assert any("least squares" in note for note in results.notes)
+
+
+@pytest.mark.parametrize("estimator", [phi.aipw, phi.ipw, phi.ols])
+def test_an_unidentified_effect_is_skipped(data, estimator):
+    results = estimator("y ~ z | exposure(c, given=arm) + x + funds | school", data).fit()
+    assert list(results.params.index) == ["ADE(0)", "ADE(1)"]
+    assert "fixed effects for school leave it unidentified" in str(results.summary())
+    with pytest.raises(phi.SupportError, match="unidentified"):
+        results.test_spillover()
+    with pytest.raises(phi.SupportError, match="unidentified"):
+        estimator(PLAIN + " | c", data).fit()
+
+
+def test_effects_for_the_clusters_leave_the_direct_effect_without_interference(data):
+    theirs = smf.ols("y ~ z + x + C(c)", data[:600]).fit().params["z"]
+    results = phi.ols('y ~ z | exposure(c, measure="none") + x | c', data[:600]).fit()
+    assert results.params["ADE"] == pytest.approx(theirs)
+    assert "They equal the clusters" in str(results.notes)
+
+
+def test_bins_within_fixed_effects_for_the_clusters_warn(data):
+    with pytest.warns(phi.PyhetintWarning, match="own treatment fixes the number"):
+        phi.ols('y ~ z | exposure(c, measure="any") + x | c', data, spec="additive").fit()
+
+
+def test_the_notes_count_levels(data):
+    d = data.assign(school=data.school.mask(data.index < 4, 100 + data.index))
+    d["z"] = d.z.mask(d.school.isin([5, 6, 7]), 1)
+    d["year"] += 100 * (d.school % 2)
+    notes = " ".join(phi.aipw(PLAIN + " | school + year", d).fit().notes)
+    assert "school: 44 levels" in notes and "inform no effect: 4." in notes
+    assert "without variation in treatment: 3." in notes and "into 2 groups" in notes
+
+
+def test_singletons_change_neither_ols_nor_its_errors(data):
+    d = data.assign(school=data.school.mask(data.c < 30, 100 + data.index))
+    found, expected = (phi.ols(PLAIN + " | school", f).fit() for f in (d, d[d.c >= 30]))
+    np.testing.assert_allclose(found.params, expected.params)
+    np.testing.assert_allclose(found.bse, expected.bse)
+
+
+@pytest.mark.parametrize("terms", [" + C(school) + C(year)", " | school + year"])
+def test_ols_is_the_regression_on_dummies(data, terms):
+    theirs = smf.wls("y ~ z * g + x + C(school) + C(year)", data, weights=data.w)
+    theirs = theirs.fit(cov_type="cluster", cov_kwds={"groups": data.c})
+    ours = phi.ols(PLAIN + terms, data, weights="w").fit().linear()
+    np.testing.assert_allclose(ours.params, theirs.params[["z", "g", "z:g"]], atol=1e-10)
+    np.testing.assert_allclose(ours.bse, theirs.bse[["z", "g", "z:g"]])
+
+
+def test_cai(reference_data):
+    """``share_stata`` and ``bins_stata``, from R's estimatr."""
+    d, ties = (pd.read_csv(reference_data / f"{name}.csv") for name in ("cai", "cai_ties"))
+    d["z"] = d.intensive * (1 - d.delay)
+    second = (d.delay == 1) & (d.info_none == 1) & d.address.notna() & d.id.isin(ties.id)
+    formula = "takeup ~ z | exposure(address, network=ties, unit=id, {}) + intensive + male + age"
+    share = phi.ols(formula.format('measure="share"') + " | count() + village", d, focal=second)
+    assert share.fit().linear().params["peer"] == pytest.approx(0.21755895622424012, abs=1e-9)
+    bins = formula.format("bins=[0, 1, 2]") + " + C(count()) + C(village)"
+    results = phi.ols(bins, d, focal=second, spec="saturated").fit()
+    assert results.params["ASE0(2)"] == pytest.approx(0.15677263601934285, abs=1e-9)
+    contrast = np.zeros(len(results.regression.params))
+    contrast[[0, 2]] = -1, 1
+    assert results.regression.t_test(contrast).sd.item() == pytest.approx(0.046281288362571976)
+
+
+def test_an_unidentified_effect_is_skipped_by_every_estimand(data):
+    """The arm 2 fills some schools, while the others mix arms 0 and 1."""
+    d = data.assign(arm=np.where(data.school < 10, 2, data.c % 2), role=data.index % 2)
+    results = phi.aipw("y ~ z | exposure(c, given=arm, subsets=role) + x | school", d).fit()
+    assert set(results.ase().tidy().exposure) == {1}
+    assert [label[-3:] for label in results.overall().params.index] == ["(1)"]
+
+
+def test_several_outcomes_share_the_effects_and_keep_their_estimates(data):
+    d = data.assign(other=data.y**2)
+    both = phi.aipw("y + other" + PLAIN[1:] + " | school + year", d).fit()
+    alone = phi.aipw("other" + PLAIN[1:] + " | school + year", d).fit()
+    np.testing.assert_allclose(both["other"].params, alone.params)
+    np.testing.assert_allclose(both["other"].bse, alone.bse)
+    first, second = (both[name]._support.fit.strata[0].outcome for name in ("y", "other"))
+    assert first.common is second.common
+
+
+def test_ghana(reference_data):
+    """``additive_stata`` and ``diaz_stata``, from R's estimatr."""
+    d, ties = (pd.read_csv(reference_data / f"{name}.csv") for name in ("ghana", "ghana_ties"))
+    near = ties[ties.iloc[:, 2] <= 5].iloc[:, :2]  # noqa: F841
+    formula = "y ~ z | exposure(constituency, network=near, unit=id) + tcon + n5 | block"
+    results = phi.ols(formula, d, spec="additive").fit()
+    np.testing.assert_allclose(results.linear().params, [-0.0132553218475, 0.0228946627012])
+    errors = results.regression.bse[["z", "exposure", "tcon"]]
+    np.testing.assert_allclose(errors, [0.0138277844164, 0.0069823847896, 0.0177229436322])
+
+    formula = "y ~ z | exposure(block, network=ties, unit=id, rings=[5, 10]) + tcon + C(block)"
+    found = phi.ols(formula, d, focal=d.z == 0, spec="additive").fit()
+    np.testing.assert_allclose(found.linear().params, [0.0289578986393, 0.0113932246951])
+    assert found.regression.bse["tcon"] == pytest.approx(0.0294290154902)
