@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from pyhetint.errors import nearest
+from pyhetint.formula import habits
 from pyhetint.formula.expression import Expression, read_expression
 from pyhetint.formula.scan import Span
 
@@ -96,8 +96,10 @@ def _arguments(span: Span) -> dict[str, Span]:
         if position and not keyword:
             raise argument.error("Only the cluster goes without a name. Write subsets=... or so.")
         if name not in _ARGUMENTS:
-            meant = nearest(name, _ARGUMENTS)
-            raise argument.error(f"exposure() has no argument {name}=. The nearest is {meant}=.")
+            # Elsewhere subset= is R's way to choose rows, but here it is a slip.
+            slip = "The nearest is subsets=." if name == "subset" else None
+            remedy = slip or habits.for_option(name, _ARGUMENTS)
+            raise argument.error(f"exposure() has no argument {name}=. {remedy}")
         if name in written:
             raise argument.error(f"{name}= is given twice.")
         written[name] = span.part(argument.start + (keyword.end() if keyword else 0), argument.end)

@@ -177,6 +177,8 @@ def _single(span: Span, role: str, columns: Collection[str]) -> Expression:
     if not span.text:
         raise span.error(f"The {role} is missing. {_SHAPE}")
     first, *others = tokens(span)
+    if others and "~" in span.text:
+        raise span.error(f"Covariates go after the |, and the brackets stand alone. {_TAKE_UP}")
     if others:
         raise others[0].error(
             f"There can be one {role}. Covariates go after the |; a calculation goes inside I()."

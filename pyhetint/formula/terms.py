@@ -54,7 +54,8 @@ def tokens(span: Span) -> list[Span]:
             found.append(piece)
         elif found[-1].text[0] == "(" or (spaced == piece.start and piece.text[0] != "("):
             raise piece.error(
-                "An operator such as + is missing here. A name with spaces needs `backticks`."
+                habits.for_clause(piece.text)
+                or "An operator such as + is missing here. A name with spaces needs `backticks`."
             )
         else:
             found[-1] = span.part(found[-1].start, piece.end)

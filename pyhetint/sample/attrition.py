@@ -109,6 +109,8 @@ def selection_notes(sample: Sample, name: str, matrices: Sequence[ModelMatrix]) 
     found = [
         (size, term) for term, line in _predictors(sample, rows, matrices) if (size := test(line))
     ]
+    absorbed = {effect.name: effect.codes for matrix in matrices for effect in matrix.absorbed}
+    found += [(test.across_levels(codes[rows]), term) for term, codes in absorbed.items()]
     critical = NormalDist().inv_cdf(1 - _LEVEL / 2 / max(len(found), 1))
     terms = dict.fromkeys(term for size, term in sorted(found, reverse=True) if size > critical)
     if not terms:
@@ -169,6 +171,21 @@ class _ScoreTest:
         equal = (self._variance - self._shared) * (line @ line) + self._shared * (totals @ totals)
         variance = max(scores @ scores, equal)
         return float(abs(scores.sum()) / np.sqrt(variance)) if variance else 0.0
+
+    def across_levels(self, codes: Ints) -> float:
+        """The same for a set of fixed effects: do clusters in one level lack outcomes alike?"""
+        pairs, count = joint_codes([codes, self._cluster])
+        level = np.empty(count, dtype=np.intp)
+        level[pairs] = codes
+        sums = np.bincount(pairs, self._residual)
+        totals, squares = np.bincount(level, sums), np.bincount(level, sums**2)
+        variance = 2 * (squares @ squares - np.sum(sums**4))
+        if variance <= 1e-9 * (squares @ squares):
+            return 0.0
+        # Wilson and Hilferty's cube root makes a scaled chi-squared nearly normal.
+        spread = variance / (3 * squares.sum()) ** 2
+        ratio = totals @ totals / squares.sum()
+        return float((np.cbrt(ratio) - 1 + spread) / np.sqrt(spread))
 
     def _centred(self, values: Floats) -> Floats:
         return values - (np.bincount(self._subset, values) / self._sizes)[self._subset]

@@ -98,8 +98,8 @@ class Covariates:
 
     def _general(self, program: Program, degree: int) -> Factor:
         """An expression around a summary with several lines is computed for each in turn."""
-        expression, columns = program.expression, program.columns.values()
-        lacking = {column.name: column.missing for column in columns if column.missing.any()}
+        expression = program.expression
+        lacking = {name: rows for name, rows in program.lacking.items() if rows.any()}
         if isinstance(program.tree, ast.Name) and program.columns:
             return self._factor(program.columns[program.tree.id], self.kept, lacking)
         inner = {

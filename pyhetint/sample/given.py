@@ -21,6 +21,8 @@ from pyhetint.sample.structure import Structure
 
 # Values this close, as a share of their size, differ only by rounding.
 _ROUNDING = 1e-12
+_NOISE = 1e-15
+_NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
 _CONTROL = re.compile(r"(pure[ _-]?)?control|none|no|zero|untreated|unexposed", re.IGNORECASE)
 # An arm whose share treated is lower by this much than the first's is the likelier baseline.
 _FEWER_TREATED = 0.1
@@ -51,6 +53,12 @@ def read_given(
             f"bins= cuts numbers, and {column.name!r} holds {listing(map(repr, labels.names))}. "
             "Recode the column, or leave out bins=."
         )
+    elif isinstance(labels.values, pd.IntervalIndex):
+        # Named as rings are, since a label cannot hold brackets.
+        names = [f"{spell(each.left)}to{spell(each.right)}" for each in labels.values]
+        labels = Labels(labels.codes, pd.Index(names))
+    elif labels.is_text and not isinstance(column.values.dtype, pd.CategoricalDtype):
+        labels = _in_reading_order(labels)
 
     # The levels are those of the kept rows; the other rows keep theirs if it is among them.
     used = np.bincount(labels.codes[roster.kept], minlength=len(labels)) > 0
@@ -104,7 +112,17 @@ def _as_numbers(labels: Labels, column: Column) -> Floats | None:
     declared = isinstance(column.values.dtype, pd.CategoricalDtype)
     if np.isnan(found).any() or (declared and (np.diff(found) < 0).any()):
         return None
-    return found + 0.0
+    size = np.abs(found[np.isfinite(found)]).max(initial=0.0)
+    # What rounding leaves of a zero is zero.
+    return np.where(np.abs(found) <= _NOISE * size, 0.0, found)
+
+
+def _in_reading_order(labels: Labels) -> Labels:
+    """Text sorted with the numbers in it by their value, so that 5% comes before 100%."""
+    pieces = [_NUMBER.split(name) for name in labels.names]
+    keys = [[float(part) if k % 2 else part for k, part in enumerate(each)] for each in pieces]
+    order = sorted(range(len(labels)), key=keys.__getitem__)
+    return Labels(np.append(np.argsort(order), -1)[labels.codes], labels.values[order])
 
 
 def _distinct(values: Floats) -> Floats:

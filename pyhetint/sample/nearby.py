@@ -12,6 +12,7 @@ import pandas as pd
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.errors import DataError, PyhetintError, check_choice
 from pyhetint.sample.column import Column, where
+from pyhetint.sample.memory import spare_memory
 from pyhetint.sample.network import check_distinct
 from pyhetint.sample.table import Table
 
@@ -20,6 +21,7 @@ MAX_TIES = 50_000_000
 _EARTH = 6371.0088
 # So many points' neighbours are counted to foresee the number of ties.
 _PROBES = 2_000
+_BYTES_PER_TIE = 100
 
 
 def nearby(
@@ -130,6 +132,7 @@ def close_pairs(
     if metric == "haversine":
         radius = 2 * _EARTH * np.sin(min(within / (2 * _EARTH), np.pi / 2)) + 1e-10
     tree = KDTree(points, balanced_tree=False)
+    limit = int(min(limit, max(spare_memory(), 0) / _BYTES_PER_TIE))
     if len(points) ** 2 > limit:
         probes = points[np.random.default_rng(0).permutation(len(points))[:_PROBES]]
         mean = KDTree(probes).count_neighbors(tree, radius) / len(probes) - 1

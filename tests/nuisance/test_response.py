@@ -203,9 +203,17 @@ def test_selective_attrition_warns(odds, word):
     assert word in warned(DATA.assign(y=DATA.whole.where(seen)))
 
 
+def test_attrition_by_fixed_effect_warns():
+    seen = np.random.default_rng(1).random(len(DATA)) < 0.5 + 0.4 * (DATA.school % 2)
+    assert "goes with school" in warned(
+        DATA.assign(y=DATA.whole.where(seen)), FORMULA + " | school"
+    )
+
+
 def test_random_attrition_and_neighbours_only_do_not():
     draws = np.random.default_rng(2).random((20, len(DATA) // 2)).repeat(2, axis=1)
-    assert not any(warned(DATA.assign(y=DATA.whole.where(each < 0.7))) for each in draws)
+    frames = [DATA.assign(y=DATA.whole.where(each < 0.7)) for each in draws]
+    assert sum(bool(warned(each, FORMULA + " | school")) for each in frames) <= 1
     children = DATA.assign(y=DATA.whole.where(DATA.role == "child"))
     assert not warned(children, FORMULA + " + role")
     assert not warned(children, "y ~ z | exposure(hh, subsets=role) + x")

@@ -95,3 +95,17 @@ def test_a_baseline_that_the_alphabet_chose_wrongly_warns(control):
     assert note.serious and f"[{control!r}, 'all', 'half']" in note.text
     chosen = pd.Categorical(words, [control, "all", "half"])
     assert not read(GIVEN, data.assign(arm=chosen))[1].notes[0].serious
+
+
+def test_numbers_in_text_sort_by_value_and_noise_is_zero():
+    words = DATA.arm.map({0: "5%", 0.4: "40%", 0.8: "100%"})
+    sample, _ = read(GIVEN, DATA.assign(arm=words))
+    assert sample.exposure_map.names == (("5%", "40%", "100%"),)
+    assert names_by_row(sample) == words.tolist()
+    noisy = DATA.arm + (DATA.hh % 2) * (0.1 + 0.2 - 0.3)
+    assert read(GIVEN, DATA.assign(arm=noisy))[0].exposure_map.names == (("0", "0.4", "0.8"),)
+
+
+def test_intervals_are_named_as_rings_are():
+    sample, _ = read(GIVEN, DATA.assign(arm=pd.cut(DATA.arm, [-1, 0.5, 1])))
+    assert sample.exposure_map.names == (("-1to0.5", "0.5to1"),)
