@@ -19,7 +19,7 @@ from scipy.spatial import KDTree
 import pyhetint as phi
 
 UNITS = 2_500
-FORMULA = "y ~ z | exposure(network=ties, measure='{}', bins={}) + x + mean(x)"
+FORMULA = "y ~ z | exposure({}network=ties, measure='{}', bins={}) + x + mean(x)"
 # Counts make some cells very unlikely for units with many or few ties.
 BINS = {"share": [0, 0.3, 0.5], "count": [0, 2, 4]}
 RADIUS = np.sqrt(10 / np.pi / UNITS)
@@ -55,7 +55,8 @@ def draw(ties, points, rng, measure):
     level = np.digitize(ties @ z / (degree if measure == "share" else 1), BINS[measure][1:])
     shared = (shock + ties @ shock) / np.sqrt(1 + degree)
     y = z + 0.5 * level + x + 0.5 * (ties @ x) / degree + shared + 0.5 * noise
-    return pd.DataFrame({"y": y, "z": z, "x": x, "east": points[:, 0], "north": points[:, 1]})
+    data = pd.DataFrame({"y": y, "z": z, "x": x, "east": points[:, 0], "north": points[:, 1]})
+    return data.assign(square=(points * 16).astype(int) @ [16, 1])
 
 
 class Study(NamedTuple):
@@ -64,26 +65,29 @@ class Study(NamedTuple):
     cov_type: str = "hac"
     cov_kwds: dict | None = None
     measure: str = "share"
+    cluster: str = ""
+    draws: int = 250
 
 
 CONLEY = {"coords": ["east", "north"], "cutoff": 2 * RADIUS, "metric": "euclidean"}
 STUDIES = {
-    "geometric, aipw": Study(geometric),
-    "small world, aipw": Study(small_world),
+    "geometric, aipw": Study(geometric, draws=1_000),
+    "small world, aipw": Study(small_world, draws=1_000),
     "geometric, ipw": Study(geometric, phi.ipw),
     "geometric, ols": Study(geometric, phi.ols),
     "small world, ols": Study(small_world, phi.ols),
     "geometric, conley": Study(geometric, cov_type="conley", cov_kwds=CONLEY),
+    "geometric, 256 squares as clusters": Study(geometric, cov_type="cluster", cluster="square, "),
     "geometric, counts": Study(geometric, measure="count"),
     "small world, counts": Study(small_world, measure="count"),
-    "geometric, no links": Study(geometric, cov_kwds={"steps": 0}),
-    "small world, no links": Study(small_world, cov_kwds={"steps": 0}),
+    "geometric, no links": Study(geometric, cov_kwds={"steps": 0}, draws=100),
+    "small world, no links": Study(small_world, cov_kwds={"steps": 0}, draws=100),
 }
 
 
 def replicate(ties, points, study, seed):
     data, bins = draw(ties, points, np.random.default_rng(seed), study.measure), BINS[study.measure]
-    formula = FORMULA.format(study.measure, bins)
+    formula = FORMULA.format(study.cluster, study.measure, bins)
     if study.estimator is phi.ols:
         # The regression's line is in the bins' edges, so it is right only with a dummy per cell.
         model = phi.ols(formula, data, spec="saturated")
@@ -106,7 +110,7 @@ def replicate(ties, points, study, seed):
 def coverage(harness):
     for name, study in harness.chosen(STUDIES):
         ties, points = study.graph(np.random.default_rng(0))
-        seeds = np.random.SeedSequence(zlib.crc32(name.encode())).spawn(harness.draws(1_000))
+        seeds = np.random.SeedSequence(zlib.crc32(name.encode())).spawn(harness.draws(study.draws))
         found = Parallel(harness.jobs)(delayed(replicate)(ties, points, study, s) for s in seeds)
         by_effect = pd.DataFrame([each[0] for each in found]).astype(float).mean()
         rejected, degrees = np.array([each[1:] for each in found], dtype=float).T
