@@ -8,7 +8,7 @@ of the Riesz representer, which is the outcomes' loadings over their weights in 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -38,27 +38,10 @@ def moments(
     fit: Fit, components: Sequence[Component], loadings: csr_array, contrasts: Floats
 ) -> Moments:
     """Both moments of each contrast, over the units that it averages."""
-    if fit.adjustment is None:
-        squares = np.concatenate([_residuals(fitted) for fitted in fit.strata]) ** 2
-        seen = np.ones(len(squares), dtype=bool)
-    else:
-        squares = fit.adjustment.residuals**2
-        seen = np.concatenate([each.responded for each in fit.adjustment.strata])
-    loaded = np.asarray(abs(loadings).sum(axis=1)).ravel() > 0
-    sharing: dict[frozenset[Population], list[int]] = {}
-    for row, contrast in enumerate(contrasts):
-        used = np.flatnonzero(loaded & (contrast != 0))
-        sharing.setdefault(frozenset(components[k].population for k in used.tolist()), []).append(
-            row
-        )
-
+    squares = residuals(fit) ** 2
     sigma2, nu2 = np.zeros((2, len(contrasts)))
     influence = np.zeros((len(contrasts), fit.n_groups))
-    for populations, rows in sharing.items():
-        if not populations:
-            continue
-        weights = _weights(fit, populations) * seen
-        weights /= weights.sum()
+    for rows, weights in by_population(fit, components, loadings, contrasts):
         # A pooled outcome model also loads, lightly, on units outside the population.
         divisor = np.where(weights > 0, weights, 1 / np.count_nonzero(weights))
         sigma2[rows] = noise = weights @ squares
@@ -72,14 +55,36 @@ def moments(
     return Moments(sigma2, nu2, influence)
 
 
-def _residuals(fitted: FittedStratum) -> Floats:
+def by_population(
+    fit: Fit, components: Sequence[Component], loadings: csr_array, contrasts: Floats
+) -> Iterator[tuple[list[int], Floats]]:
+    """The contrasts that average the same units, and the weights of those with an outcome."""
+    loaded = np.asarray(abs(loadings).sum(axis=1)).ravel() > 0
+    sharing: dict[frozenset[Population], list[int]] = {}
+    for row, contrast in enumerate(contrasts):
+        if used := np.flatnonzero(loaded & (contrast != 0)).tolist():
+            sharing.setdefault(frozenset(components[k].population for k in used), []).append(row)
+    for populations, rows in sharing.items():
+        weights = _weights(fit, populations)
+        if fit.adjustment is not None:
+            weights *= np.concatenate([each.responded for each in fit.adjustment.strata])
+        yield rows, weights / weights.sum()
+
+
+def residuals(fit: Fit) -> Floats:
     """Corrected for leverage or cross-fitted, so that many terms do not shrink them."""
+    if fit.adjustment is not None:
+        return fit.adjustment.residuals
+    return np.concatenate([_stratum_residuals(fitted) for fitted in fit.strata])
+
+
+def _stratum_residuals(fitted: FittedStratum) -> Floats:
     if fitted.residuals is not None:
         return fitted.residuals
-    residuals = fitted.stratum.outcome.astype(float)
+    errors = fitted.stratum.outcome.astype(float)
     for cell, span in fitted.stratum.cells.items():
-        residuals[span] -= fitted.outcome.predict(cell)[span]
-    return residuals
+        errors[span] -= fitted.outcome.predict(cell)[span]
+    return errors
 
 
 def _weights(fit: Fit, populations: frozenset[Population]) -> Floats:

@@ -18,6 +18,7 @@ from pyhetint.nuisance.experiments.designs import KnownDesign
 from pyhetint.report import wording
 from pyhetint.report.contours import draw_contours
 from pyhetint.report.document import Document, Grid, Paragraph, Section
+from pyhetint.report.frames import flatten
 from pyhetint.report.spreadsheet import csv_text
 from pyhetint.report.study import View
 
@@ -29,6 +30,7 @@ _HEADER = {
     "conf_high": "CI high",
 }
 _MEASURES = ["cf_y", "cf_d", "rho", "shift"]
+_NOTHING = 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,14 +52,14 @@ class Sensitivity(Document):
     _bounds: Bounds
     _benchmarks: pd.DataFrame
 
-    def tidy(self) -> pd.DataFrame:
+    def tidy(self, *, flat: bool = False) -> pd.DataFrame:
         """One row per effect: its bounds, their interval, and the robustness values.
 
         ``rv`` is the common value of ``cf_y`` and ``cf_d`` that brings a bound to zero, and
         ``rva`` the one that brings the interval there. Under ``benchmark=``, ``cf_y`` and
-        ``cf_d`` follow.
+        ``cf_d`` follow. ``flat`` is as in `Effects.tidy`.
         """
-        return self._table.copy()
+        return flatten(self._table) if flat else self._table.copy()
 
     @property
     def benchmarks(self) -> pd.DataFrame:
@@ -249,7 +251,14 @@ def _notes(
     for name, each in benchmarks.items():
         if " + ".join(each.terms) != name:
             yield f"The benchmark {name} leaves out {listing(each.terms, 8)}."
-        if each.related:
+        if max(each.cf_y.max(), each.cf_d.max()) < _NOTHING:
+            text = (
+                f"Leaving out {name} changes neither model, so it measures no strength. The other "
+                "terms, or the number of neighbours, which both always hold, may stand in for it."
+            )
+            warn(text)
+            yield text
+        elif each.related:
             yield (
                 f"The refit without {name} keeps {listing(each.related)}, made from the same "
                 "columns. Name those too for the columns' whole strength."

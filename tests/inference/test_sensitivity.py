@@ -121,6 +121,48 @@ def test_a_benchmark_is_the_refit_without_its_terms(data, full, named, short):
     pd.testing.assert_series_equal(found.tidy()[COLUMNS].iloc[0], same.iloc[0])
 
 
+def test_a_summary_is_measured_though_the_neighbours_own_terms_stay():
+    # In pairs, mean(x) is the other's x. Without it, the other's treatment is a coin's.
+    rng = np.random.default_rng(1)
+    x = rng.choice([-1.0, 1.0], (8000, 2))
+    z = (rng.random(x.shape) < 0.5 + 0.2 * x).astype(int)
+    y = x + 0.5 * x[:, ::-1] + rng.standard_normal(x.shape)
+    pairs = pd.DataFrame({"y": y.ravel(), "z": z.ravel(), "x": x.ravel()})
+    results = phi.aipw(
+        "y ~ z | exposure(hh) + x + mean(x)", pairs.assign(hh=pairs.index // 2)
+    ).fit()
+    measured = results.sensitivity(benchmark="mean(x)").benchmarks.set_index("term")
+    np.testing.assert_allclose(measured.cf_d, 0.25 / (0.7 * 0.3) - 1, rtol=0.15)
+    np.testing.assert_allclose(measured.cf_y, 0.25 * (1 - 0.4**2), rtol=0.15)
+    np.testing.assert_allclose(measured["shift"], [0, 0, 0.4, 0.4], atol=0.04)
+
+
+def test_a_benchmark_that_other_terms_imply_says_so(data):
+    results = phi.aipw("y ~ z | exposure(hh) + x + twice", data.assign(twice=2 * data.x)).fit()
+    with pytest.warns(phi.PyhetintWarning, match="changes neither model"):
+        results.sensitivity(benchmark="twice")
+
+
+def test_the_scale_under_attrition_is_the_respondents(data):
+    seen = data.assign(y=data.y.where(data.index % 3 > 0))
+    adjusted, dropped = (
+        phi.aipw(FORMULA, seen, missing=missing).fit() for missing in ("adjust", "drop")
+    )
+    np.testing.assert_allclose(scale(adjusted), scale(dropped), rtol=0.1)
+    assert adjusted.sensitivity(benchmark="x").cf_y.min() > 0.5
+
+
+def test_the_linear_summary_of_two_cells_is_their_contrast(data):
+    results = phi.aipw("y ~ z | exposure(hh) + x", data).fit()
+    line, cells = scale(results.linear()), scale(results)
+    np.testing.assert_allclose(line[["own", "peer"]], cells[["ADE(0)", "ASE0(1)"]], rtol=0.02)
+
+
+def test_one_member_of_a_stack_is_that_fit(data, results):
+    both = phi.aipw("y + peer" + FORMULA[1:], data.assign(peer=data.y.abs())).fit()
+    pd.testing.assert_frame_equal(both["y"].sensitivity().tidy(), results.sensitivity().tidy())
+
+
 def test_the_strongest_benchmark_sets_the_bounds(data):
     results = phi.aipw(FORMULA, data, outcome=LinearRegression()).fit(seed=0)
     found = results.sensitivity(benchmark={"noise": ["w"], "ability": ["x"]})
@@ -138,7 +180,9 @@ def test_formats_and_plot(results):
     assert f"To explain away {weakest.term}, the weakest significant effect" in text
     assert f"account for {weakest.rv:.1%}" in text
     assert max(map(len, str(found).splitlines())) <= 88
-    assert all("ADE(0)" in each for each in (found.as_html(), found.as_latex(), found.as_markdown()))
+    assert all(
+        "ADE(0)" in each for each in (found.as_html(), found.as_latex(), found.as_markdown())
+    )
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(found.as_csv())), rows)
     ax = found.plot(interval=True)
     assert weakest.term in ax.get_title()
