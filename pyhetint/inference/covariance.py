@@ -15,6 +15,7 @@ from pyhetint.errors import PyhetintError, check_choice, check_count, plural
 from pyhetint.estimation.components import Component, Form
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.scores import score
+from pyhetint.formula import habits
 from pyhetint.inference.basis import Basis, kernel_covariance
 from pyhetint.inference.bootstrap import bootstrap_covariance
 from pyhetint.inference.efficiency_bound import Matching, bound_covariance
@@ -69,6 +70,8 @@ class Variance:
         sample: Sample,
     ) -> Variance:
         """Check the options. With nothing to cluster by, ``"cluster"`` becomes ``"hac"``."""
+        if remedy := habits.for_cov_type(cov_type):
+            raise PyhetintError(f"cov_type={cov_type!r} is not known. {remedy}")
         check_choice("cov_type", cov_type, _KEYWORDS)
         networked = sample.ties is not None
         alone = not sample.clustered and cov_kwds.get("groups") is None

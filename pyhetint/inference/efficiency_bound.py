@@ -128,8 +128,7 @@ def _modelled(fitted: FittedStratum, cell: Cell) -> _Moments:
     stratum, span = fitted.stratum, fitted.stratum.span(cell)
     mean, variance = fitted.outcome.predict(cell), np.zeros(len(stratum))
     if span.stop > span.start:
-        errors = stratum.outcome[span] - mean[span]
-        errors = errors if fitted.residuals is None else fitted.residuals[span]
+        errors = _errors(fitted, span, mean)
         variance[:] = np.average(errors**2, weights=fitted.inverse[span] ** 2)
     return _Moments(mean, variance, 0.0)
 
@@ -138,18 +137,32 @@ def _matched(fit: Fit, fitted: FittedStratum, cell: Cell, matching: Matching) ->
     """The mean and variance among each unit's matches.
 
     Matches are furthest off where 1/p is largest, so a slope in the outcome would pass for noise
-    just where it counts most. The adjustment takes the cell's linear trend out first.
+    just where it counts most. The adjustment takes the cell's linear trend out first. Matches
+    need not share their fixed effects, so with those the whole outcome model is taken out.
     """
     stratum, span = fitted.stratum, fitted.stratum.span(cell)
     terms, size = stratum.terms(fit.outcome_task.matrix), span.stop - span.start
     matches = match(terms, span, matching.matches)
-    if not matching.adjust or size < 2 * (len(terms) + 1):
-        terms = terms[:0]
-    trend = least_squares(terms[:, span], stratum.outcome[span], np.array([size]), None)
-    mean, count = matches.mean(trend.residual), matches.count
-    variance = np.maximum(matches.mean(trend.residual**2) - mean**2, 0.0) * count / (count - 1)
-    variance *= (size - 1) / (size - 1 - len(trend.kept))
-    return _Moments(mean + trend.intercepts + trend.slopes @ terms, variance, variance / count)
+    if fit.outcome_task.matrix.absorbed:
+        trend = fitted.outcome.predict(cell)
+        errors = _errors(fitted, span, trend)
+        scale = 1.0
+    else:
+        if not matching.adjust or size < 2 * (len(terms) + 1):
+            terms = terms[:0]
+        line = least_squares(terms[:, span], stratum.outcome[span], np.array([size]), None)
+        trend, errors = line.intercepts + line.slopes @ terms, line.residual
+        scale = (size - 1) / (size - 1 - len(line.kept))
+    mean, count = matches.mean(errors), matches.count
+    variance = np.maximum(matches.mean(errors**2) - mean**2, 0.0) * scale * count / (count - 1)
+    return _Moments(mean + trend, variance, variance / count)
+
+
+def _errors(fitted: FittedStratum, span: slice, predicted: Floats) -> Floats:
+    """A cell's residuals, corrected for leverage if the outcome model can."""
+    if fitted.residuals is None:
+        return fitted.stratum.outcome[span] - predicted[span]
+    return fitted.residuals[span]
 
 
 def _reciprocal(fitted: FittedStratum, cell: Cell, supported: bool) -> Floats:

@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.stats import fisher_exact
 from statsmodels.stats.multitest import multipletests
 
 import pyhetint as phi
@@ -132,3 +133,43 @@ def test_joint_band_has_its_coverage(equal_fit):
 def test_adjusted_pvalues(equal_fit):
     expected = multipletests(equal_fit.pvalues, method="fdr_bh")[1]
     np.testing.assert_allclose(equal_fit.adjusted_pvalues("fdr_bh"), expected)
+
+
+@pytest.mark.filterwarnings("ignore::pyhetint.PyhetintWarning")
+@pytest.mark.parametrize(
+    ("cov_type", "cov_kwds"),
+    [
+        *((name, None) for name in ("cluster", "score", "plugin", "matching", "hac")),
+        ("bootstrap", {"replications": 20}),
+        ("conley", {"coords": ["house"], "cutoff": 2, "metric": "euclidean"}),
+    ],
+)
+def test_a_cell_without_events_is_uncertain_under_every_variance(cov_type, cov_kwds):
+    rng, unit = np.random.default_rng(0), np.arange(1200)
+    z = (rng.random(1200) < 0.15).astype(int)
+    empty = z * z[unit ^ 1] == 1
+    data = pd.DataFrame({"z": z, "y": ~empty & (rng.random(1200) < 0.1), "house": unit // 2})
+    ties = pd.DataFrame({"unit": unit, "neighbour": unit ^ 1})  # noqa: F841
+    formula = "y ~ z | exposure(house, network=ties, unit=unit)"
+    results = phi.aipw(formula, data.assign(unit=unit)).fit(cov_type, cov_kwds, seed=0)
+    # The empty cell's variance is that of the events expected in it, up to three.
+    count, rate = empty.sum(), data.y.mean()
+    floor = min(3, count * rate * (1 - rate)) / count**2
+    other = data.y[(z == 1) & ~empty]
+    expected = np.sqrt(floor + other.var() / len(other))
+    assert results.bse["ASE1(1)"] == pytest.approx(expected, rel=0.06)
+    assert "few or no events" in " ".join(results.notes)
+    exact = fisher_exact([[0, count], [other.sum(), len(other) - other.sum()]]).pvalue
+    for method in ("wald", "bonferroni"):
+        test = results.test_spillover(method=method)
+        assert exact / 5 < test.pvalue < 5 * exact
+        assert "more events" in test.note
+
+
+def test_matching_takes_out_fixed_effects():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"house": np.arange(3000) // 2, "x": rng.standard_normal(3000)})
+    data = data.assign(school=data.house % 50, z=rng.integers(2, size=3000))
+    data["y"] = data.x + 3 * rng.standard_normal(50)[data.school] + rng.standard_normal(3000)
+    model = phi.aipw("y ~ z | exposure(house) + x | school", data)
+    np.testing.assert_allclose(model.fit("matching").bse, model.fit().bse, rtol=0.1)

@@ -87,6 +87,53 @@ def test_ghana_is_a_double_loop(reference_data):
         assert_double_loop(results, data.constituency if cluster else data.id, within)
 
 
+def test_stacks_ratios_tests_and_bounds_follow_the_kernel():
+    data, ties = draw()
+    data["w"], kernel = data.y**2, 1.0 * (paths(data, ties) <= 2)
+    formula, reach = FORMULA.format(""), ("hac", {"steps": 2})
+    both = phi.aipw(formula.replace("y ~", "y + w ~"), data).fit(*reach)
+    ratio = both.ratio("y.ASE0(1)", "w.ADE(0)")
+    for effects in (both, both.linear(), ratio, both["y"].linear()):
+        assert_double_loop(effects, data.id, kernel)
+    gap = phi.aipw(formula.replace("y ~", "I(y - w) ~"), data).fit(*reach)
+    assert both.t_test("y.ADE(0) - w.ADE(0)").sd.item() == pytest.approx(gap.bse["ADE(0)"])
+
+    spillovers = gap.params[["ASE0(1)", "ASE1(1)"]]
+    chi2 = spillovers @ np.linalg.solve(gap.cov_params(column=spillovers.index), spillovers)
+    test = gap.test_spillover()
+    assert test.statistic == pytest.approx(chi2 / 2 * test.df_denom / (test.df_denom + 1))
+    bounds = gap.sensitivity(0, 0).tidy()
+    np.testing.assert_allclose(bounds[["conf_low", "conf_high"]], gap.conf_int())
+    adjusted = both.adjusted_pvalues("romano-wolf", seed=0)
+    assert (both.pvalues <= adjusted).all()
+
+
+def test_ties_link_whichever_way_they_run_and_through_hubs():
+    data, ties = draw()
+    ties = ties[(ties.unit < ties.neighbour) & (ties.unit > 60)]
+    hub = pd.DataFrame({"unit": np.arange(30, 60), "neighbour": 7})
+    ties = pd.concat([ties, hub])
+    steps = paths(data, ties)
+    assert np.isinf(steps).sum(axis=1).max() == len(data) - 1
+    assert_double_loop(fit(phi.aipw, data, ties, None, "hac", {"steps": 2}), data.id, steps <= 2)
+
+
+def test_a_neighbour_without_a_cluster_links_those_who_name_it():
+    data, _ = draw()
+    data["village"] = np.where(data.id < 67, np.nan, data.id // 4)
+    named = data[data.village.notna()]
+    ties = pd.DataFrame({"unit": named.id, "neighbour": 7 + named.id // 8})
+    kernel = ties.neighbour.to_numpy() == ties.neighbour.to_numpy()[:, None]
+    assert_double_loop(fit(phi.aipw, data, ties, "village"), named.village, kernel)
+
+
+def test_an_averaged_unit_needs_its_coordinates():
+    data, ties = draw()
+    data.loc[5, "lon"] = np.nan
+    with pytest.raises(phi.DataError, match="'lon' is missing"):
+        fit(phi.aipw, data, ties, None, "conley", {"coords": ["lat", "lon"], "cutoff": 8})
+
+
 def test_clusters_that_share_a_neighbour_are_linked():
     data, ties = draw()
     steps = paths(data, ties)
