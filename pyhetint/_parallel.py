@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 
 _QUIET_SECONDS = 1.0
 # From here on numpy's calls are long enough for two threads to seldom wait for each other.
-_THREADED_ROWS = 200_000
+_THREADED_ROWS = 100_000
 
 
 def check_parallel_options(n_jobs: object, progress: object) -> None:
