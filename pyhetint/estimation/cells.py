@@ -53,6 +53,10 @@ class Entry(NamedTuple):
 
 # The entries for everyone against the lowest exposure, which a summary's tests ask for again.
 _KNOWN: WeakKeyDictionary[Support, dict[tuple[int, Kind], list[Entry]]] = WeakKeyDictionary()
+# Each exposure as labels and tables give it.
+_DESCRIBED: WeakKeyDictionary[Support, dict[Levels, tuple[tuple[str, ...], Exposure | None]]] = (
+    WeakKeyDictionary()
+)
 
 
 def cells_of(kind: Kind, exposure: Levels, baseline: Levels) -> tuple[Cell, ...]:
@@ -73,26 +77,38 @@ def entries(
     baseline = (0,) * len(sample.exposure) if baseline is None else baseline
     for subset in support.subsets:
         for scope, kind in itertools.product(scopes, kinds):
+            exposures = support.exposures(subset)[0]
             if scope is not EVERYONE or any(baseline):
-                yield from _entries(support, subset, scope, kind, baseline)
+                yield from entries_at(support, subset, kind, exposures, scope, baseline)
                 continue
             known = _KNOWN.setdefault(support, {})
             if (subset, kind) not in known:
-                known[subset, kind] = list(_entries(support, subset, scope, kind, baseline))
+                known[subset, kind] = [
+                    *entries_at(support, subset, kind, exposures, scope, baseline)
+                ]
             yield from known[subset, kind]
 
 
-def _entries(
-    support: Support, subset: int, scope: Scope, kind: Kind, baseline: Levels
+def entries_at(
+    support: Support,
+    subset: int,
+    kind: Kind,
+    exposures: Sequence[Levels],
+    scope: Scope,
+    baseline: Levels,
 ) -> Iterator[Entry]:
+    """One subset's possible effects of one kind, at some exposures."""
     sample, (effect, z) = support.fit.sample, kind
     names = sample.subset_names[subset] or None, scope.name
     against = values_of(sample, baseline) if effect in ("ASE", "total") else None
-    for exposure in support.exposures(subset)[0]:
+    described = _DESCRIBED.setdefault(support, {})
+    for exposure in exposures:
         cells = cells_of(kind, exposure, baseline)
         if cells and (comparison := support.compare(subset, cells, scope)) is not None:
-            label = make_label(effect, z, names, name_exposure(sample, exposure))
-            term = Term(label, effect, *names, z, values_of(sample, exposure), against)
+            if exposure not in described:
+                described[exposure] = name_exposure(sample, exposure), values_of(sample, exposure)
+            inside, values = described[exposure]
+            term = Term(make_label(effect, z, names, inside), effect, *names, z, values, against)
             yield Entry(term, subset, scope, cells, comparison)
 
 

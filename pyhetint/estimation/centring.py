@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyhetint._types import Floats, Ints
+from pyhetint.estimation.anchors import anchors_of
 from pyhetint.estimation.components import StratumScore
 from pyhetint.numerics.grouping import compress
 from pyhetint.sample.strata import Cell
@@ -43,10 +44,10 @@ def centring(
         return weights * -mean
     free = np.zeros(len(score.weights))
     free[units] = weights
-    for cell, span in spans.items():
+    for anchor in anchors_of(fitted, list(spans)):
         inside = np.zeros(len(free))
-        inside[span] = score.weights[span]
-        reached, spanned = fitted.outcome.loadings(cell, inside)
+        inside[anchor.units] = anchor.part * score.weights[anchor.units]
+        reached, spanned = fitted.outcome.loadings(anchor.cell, inside)
         free[reached] -= spanned
     common = np.bincount(group, loadings * free[units]) / leverage_scale(
         np.bincount(group) / len(group)

@@ -12,6 +12,7 @@ from pyhetint.estimation.components import Component, Form, combine
 
 # Numbers, or the text of a given exposure.
 Exposure = tuple[Any, ...]
+_UNSAFE = re.compile(r"[:=\n\r\t]")
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def make_label(
     head = "_".join([f"{effect}{'' if z is None else z}", *filter(None, names)])
     label = f"{head}({','.join(inside)})" if inside else head
     label = label.replace("<=", "le").replace(">=", "ge").replace("[", "(").replace("]", ")")
-    return re.sub(r"[:=\n\r\t]", "_", label)
+    return _UNSAFE.sub("_", label)
 
 
 @dataclass(frozen=True, eq=False)

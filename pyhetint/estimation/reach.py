@@ -126,10 +126,13 @@ def _among_seen_shares(fitted: FittedStratum, cell: Cell) -> bool:
         return False
     if (key := (_among_seen_shares, cell.z)) not in fitted.memory:
         seen = [stratum.exposure_values(each) for each in stratum.cells if each.z == cell.z]
-        fitted.memory[key] = np.array(seen)
-    apart = fitted.memory[key] - stratum.exposure_values(cell)
-    apart = apart[(np.abs(apart) <= _NEAR + 1e-9).all(axis=1)]
-    return bool(((apart <= 0).any(axis=0) & (apart >= 0).any(axis=0)).all())
+        fitted.memory[key] = np.array(seen).T.copy(), {}
+    shares, known = fitted.memory[key]
+    if cell not in known:
+        apart = shares - stratum.exposure_values(cell)[:, None]
+        apart = apart[:, (np.abs(apart) <= _NEAR + 1e-9).all(axis=0)]
+        known[cell] = ((apart <= 0).any(axis=1) & (apart >= 0).any(axis=1)).all()
+    return bool(known[cell])
 
 
 def _ruled_out(averaging: Averaging, cell: Cell, mix: Floats) -> float:

@@ -42,7 +42,8 @@ class Support:
         for fitted in fit.strata:
             self._strata.setdefault(fitted.stratum.subset, []).append(fitted)
         self._populations: dict[Hashable, Population] = {}
-        self._compositions: dict[tuple[FittedStratum, Scope], Bools] = {}
+        self._compositions: dict[Hashable, Bools | None] = {}
+        self._exposures: dict[int, tuple[list[tuple[int, ...]], bool]] = {}
         self._met: dict[Population, list[FittedStratum]] = {}
         self._counts: dict[tuple[FittedStratum, Population, Cell], tuple[int, bool]] = {}
 
@@ -53,6 +54,11 @@ class Support:
 
     def exposures(self, subset: int) -> tuple[list[tuple[int, ...]], bool]:
         """The exposures to consider for a subset, and whether they include all possible ones."""
+        if subset not in self._exposures:
+            self._exposures[subset] = self._list_exposures(subset)
+        return self._exposures[subset]
+
+    def _list_exposures(self, subset: int) -> tuple[list[tuple[int, ...]], bool]:
         strata = [fitted.stratum for fitted in self._strata[subset]]
         levels = [
             np.flatnonzero(np.hstack(tables).any(axis=1)).tolist()
@@ -90,9 +96,9 @@ class Support:
         if not eligible:
             return None
         least = self.fit.settings.min_clusters
-        thinnest = min(cells, key=lambda cell: self.clusters(subset, cell))
-        if self.clusters(subset, thinnest) < least:
-            return self._too_few(self.clusters(subset, thinnest), thinnest)
+        seen = [self.clusters(subset, cell) for cell in cells]
+        if min(seen) < least:
+            return self._too_few(min(seen), cells[seen.index(min(seen))])
 
         whole = self._population(eligible, scope)
         counts = {f: [self._count(f, whole, cell) for cell in cells] for f in eligible}
@@ -144,15 +150,8 @@ class Support:
     def _eligible(self, subsets: Iterable[int], cells: Sequence[Cell], scope: Scope) -> _Eligible:
         eligible: _Eligible = {}
         for fitted in (each for subset in subsets for each in self._strata[subset]):
-            stratum = fitted.stratum
-            if (fitted, scope) not in self._compositions:
-                self._compositions[fitted, scope] = (
-                    stratum.composition_totals(scope.covers(fitted) * 1.0) > 0
-                )
-            compositions, allowed = self._compositions[fitted, scope], None
-            for cell in cells:
-                compositions = compositions & stratum.possible(cell)
-            if not compositions.any():
+            stratum, allowed = fitted.stratum, None
+            if (compositions := self._allowing(fitted, cells, scope)) is None:
                 continue
             masks = [fitted.propensity.allows(cell) for cell in cells if fitted.propensity]
             if limits := [mask for mask in masks if mask is not None]:
@@ -162,6 +161,19 @@ class Support:
             if allowed is None or allowed.any():
                 eligible[fitted] = compositions, allowed
         return eligible
+
+    def _allowing(self, fitted: FittedStratum, cells: Sequence[Cell], scope: Scope) -> Bools | None:
+        """The scope's compositions that allow all the cells' exposures, if there are any."""
+        key = fitted, scope, *dict.fromkeys(cell.exposure for cell in cells)
+        if key not in self._compositions:
+            if not cells:
+                found = fitted.stratum.composition_totals(scope.covers(fitted) * 1.0) > 0
+            elif (fewer := self._allowing(fitted, cells[1:], scope)) is None:
+                return None
+            else:
+                found = fewer & fitted.stratum.possible(cells[0])
+            self._compositions[key] = found if np.count_nonzero(found) else None
+        return self._compositions[key]
 
     def _population(self, eligible: _Eligible, scope: Scope) -> Population:
         key: tuple[Hashable, ...] = (scope,)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyhetint.estimation.cells import KINDS, Entry, entries, plan_entries
+from pyhetint.estimation.cells import KINDS, Entry, entries, entries_at, plan_entries
 from pyhetint.estimation.components import Allocated, Component
 from pyhetint.estimation.plan import Estimand, Term, make_label
 from pyhetint.estimation.population import EVERYONE
@@ -81,8 +81,11 @@ def _compared(
 
 def _totals(support: Support, subset: int) -> list[Entry]:
     """Those with support, other than at the baseline itself, where they are direct effects."""
-    found = entries(support, KINDS["total"], [EVERYONE])
-    return [e for e in found if e.subset == subset and e.form and any(e.cells[0].exposure)]
+    least, baseline = support.fit.settings.min_clusters, (0,) * len(support.fit.sample.exposure)
+    exposures = support.exposures(subset)[0]
+    seen = [g for g in exposures if any(g) and support.clusters(subset, Cell(1, g)) >= least]
+    found = entries_at(support, subset, ("total", None), seen, EVERYONE, baseline)
+    return [entry for entry in found if entry.form]
 
 
 def _strata(support: Support, subset: int) -> list[Stratum]:

@@ -15,12 +15,13 @@ from functools import reduce
 import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
+from pyhetint.estimation.anchors import Anchor, anchors_of
 from pyhetint.estimation.centring import centring, leverage_scale, mean_scale, units_of
 from pyhetint.estimation.components import Allocated, At, Rule, StratumScore, by_unit
 from pyhetint.estimation.curves import Move
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.population import Averaging
-from pyhetint.estimation.within_bins import Bin, bin_of
+from pyhetint.estimation.within_bins import Bin, bin_of, is_coarse
 from pyhetint.numerics.grouping import compress, count_distinct
 from pyhetint.sample.strata import Cell
 
@@ -71,7 +72,13 @@ class MixtureScore(StratumScore):
             return
         for cells in self._groups if fit.settings.normalize else ():
             self.weights[cells.units] *= cells.mass / self.weights[cells.units].sum()
-        parts = (self._predict(cell, by_unit(stratum, mix)) for cell, mix in mixture)
+        for span in (stratum.span(cell) for cell, _ in mixture):
+            self._errors[span] = stratum.outcome[span]
+            self.cover(span)
+        parts = (
+            self._predict(anchor, anchor.shares @ [mixture[k][1] for k in anchor.places])
+            for anchor in anchors_of(fitted, [cell for cell, _ in mixture], not is_coarse(fit))
+        )
         self.predicted = reduce(operator.iadd, parts) if mixture else rule.observed(fitted)
         self.loadings[self.touched] += self.weights[self.touched]
         if fit.settings.normalize:
@@ -87,8 +94,11 @@ class MixtureScore(StratumScore):
             weights = np.multiply(expected[span], fitted.inverse[span], out=self.weights[span])
             if not single:
                 weights *= mix[stratum.composition[span]]
-            alone = single or count_distinct(fitted.group[span][weights > 0]) >= least
-            cells = groups.setdefault(cell if alone else cell.z, _CellGroup(np.zeros_like(mix)))
+            alone = single or (
+                len(weights) >= least and count_distinct(fitted.group[span][weights > 0]) >= least
+            )
+            if (cells := groups.get(key := cell if alone else cell.z)) is None:
+                cells = groups[key] = _CellGroup(np.zeros(len(mix)))
             cells.coefficient += mix
             cells.mass += float(mix @ self.averaging.masses)
             if weights.any():
@@ -103,18 +113,17 @@ class MixtureScore(StratumScore):
                 return True
         return False
 
-    def _predict(self, cell: Cell, mix: Floats) -> Floats:
+    def _predict(self, anchor: Anchor, by_composition: Floats) -> Floats:
         """A cell's part of the predictions. Its errors and loadings are recorded on the way."""
         fitted, single = self.averaging.fitted, isinstance(self._rule, At)
-        span = fitted.stratum.span(cell)
+        cell, units, mix = anchor.cell, anchor.units, by_unit(fitted.stratum, by_composition)
         prediction = fitted.outcome.predict(cell)
-        np.subtract(fitted.stratum.outcome[span], prediction[span], out=self._errors[span])
-        self.cover(span)
+        self._errors[units] -= anchor.part * prediction[units]
         if found := bin_of(self._fit, fitted, cell):
             prediction += self._move_within(found, cell.z, mix)
         if not self._fixed:
             imbalance = self.averaging.target * mix
-            imbalance[span] -= self.weights[span]
+            imbalance[units] -= anchor.part * self.weights[units]
             span, loadings = fitted.outcome.loadings(cell, imbalance)
             self.loadings[span] += loadings
             self.cover(span)

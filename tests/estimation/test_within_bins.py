@@ -83,3 +83,14 @@ def test_smoothing_follows_the_rule_of_allocations():
     assert "never seen" in found.skipped.set_index("term").reason["ASE0(0.85)"]
     with pytest.warns(phi.PyhetintWarning, match="without support"):
         model.fit().smoothed([0.5, 0.65], 0.1)
+
+
+@pytest.mark.parametrize("estimator", [phi.aipw, phi.ipw, phi.ols])
+@pytest.mark.parametrize("rest", [") + x", ", subsets=group) + x | block"])
+def test_thin_cells_give_the_same_together_as_one_by_one(villages, monkeypatch, estimator, rest):
+    data = villages[villages.c < 60].assign(block=lambda d: d.c % 4)
+    formula = f"y ~ z | exposure(c, measure='share'{rest}"
+    together = estimator(formula, data).fit().smoothed([0.5], 0.15)
+    monkeypatch.setattr("pyhetint.estimation.anchors._FEW", np.inf)
+    singly = estimator(formula, data).fit().smoothed([0.5], 0.15)
+    np.testing.assert_allclose(together.conf_int(), singly.conf_int(), rtol=1e-7)
