@@ -55,3 +55,13 @@ def test_a_regression_with_a_term_for_that_cell(rare):
 def test_common_events_get_no_floor(rare):
     res = phi.aipw(PLAIN, rare.assign(y=1 * (rare.e > 0), z=1 * (rare.u < 0.5))).fit()
     assert not any("events" in note for note in res.notes)
+
+
+@pytest.mark.parametrize(
+    ("terms", "spec", "warns"),
+    [("", "full", 1), ("+ group", "saturated", 1), ("+ group", "full", 0)],
+)
+def test_a_regression_says_when_it_cannot_tell_groups_apart(terms, spec, warns):
+    d = units([3] * 200).assign(z=lambda d: 1 * (d.u < 0.5), group=lambda d: d.index % 2)
+    found = phi.ols(PLAIN + terms, d.assign(y=d.z * d.group + d.e), spec=spec).fit().ade(by="group")
+    assert sum("groups of by=" in note for note in found.notes) == warns

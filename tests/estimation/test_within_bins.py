@@ -86,11 +86,11 @@ def test_smoothing_follows_the_rule_of_allocations():
 
 
 @pytest.mark.parametrize("estimator", [phi.aipw, phi.ipw, phi.ols])
-@pytest.mark.parametrize("rest", [") + x", ", subsets=group) + x | block"])
-def test_thin_cells_give_the_same_together_as_one_by_one(villages, monkeypatch, estimator, rest):
-    data = villages[villages.c < 60].assign(block=lambda d: d.c % 4)
-    formula = f"y ~ z | exposure(c, measure='share'{rest}"
-    together = estimator(formula, data).fit().smoothed([0.5], 0.15)
+@pytest.mark.parametrize("effects", ["", "| block"])
+def test_thin_cells_give_the_same_together_as_one_by_one(monkeypatch, estimator, effects):
+    d = units([7, 8] * 30).assign(z=lambda d: 1 * (d.u < 0.5), y=lambda d: d.x + d.e)
+    d = d.assign(role=d.index % 2, block=d.c % 4)
+    model = estimator(f"y ~ z | exposure(c, subsets=role) + x {effects}", d, min_clusters=8)
+    together = model.fit().allocation(0.5).conf_int()
     monkeypatch.setattr("pyhetint.estimation.anchors._FEW", np.inf)
-    singly = estimator(formula, data).fit().smoothed([0.5], 0.15)
-    np.testing.assert_allclose(together.conf_int(), singly.conf_int(), rtol=1e-7)
+    np.testing.assert_allclose(together, model.fit().allocation(0.5).conf_int(), rtol=1e-7)
