@@ -58,7 +58,7 @@ def fit_unit_logits(task: Task, composition: bool = False) -> UnitLogits:
     sample = task.sample
     group = sample.subset
     if task.strata[0].separate:
-        group, _ = joint_codes([sample.subset, *sample.composition])
+        group, _ = joint_codes([sample.subset, *_compositions(sample)])
     probability = np.empty(sample.n_rows)
     fitted_rows = []
     for _, members in groups_of(group):
@@ -144,9 +144,26 @@ def shrunk_levels(codes: Ints, cluster: Ints, span: Ints | None = None) -> Level
     return Levels(codes, np.where(small, _PINNED, _LEVEL_RIDGE))
 
 
+def _compositions(sample: Sample) -> Ints:
+    """Every row's numbers of neighbours, with the commonest for one that is only named by others.
+
+    Such a row's ties were seldom asked for, and its having none would mark how it came to be in
+    the data, which may turn on its treatment.
+    """
+    if sample.ties is None:
+        return sample.composition
+    unasked = ~sample.averaged & ~sample.composition.any(axis=0)
+    if not unasked.any():
+        return sample.composition
+    known = sample.composition[:, ~unasked]
+    codes, _ = joint_codes(list(known))
+    commonest = known[:, [np.argmax(codes == np.bincount(codes).argmax())]]
+    return np.where(unasked, commonest, sample.composition)
+
+
 def _size_terms(sample: Sample, rows: Ints) -> Floats:
     """Terms by rows: the entries of the composition that vary, then the curve in them."""
-    lines = [line for line in sample.composition.take(rows, axis=1) if line.min() < line.max()]
+    lines = [line for line in _compositions(sample).take(rows, axis=1) if line.min() < line.max()]
     if not lines:
         return np.empty((0, len(rows)))
     column, count = joint_codes(lines)

@@ -83,6 +83,18 @@ def test_the_numbering_of_levels_is_immaterial(villages, order, exposure, levels
     np.testing.assert_allclose(first.bse, second.bse, atol=1e-6)
 
 
+@pytest.mark.parametrize("options", [{}, {"propensity": "logit"}, {"by_size": "separate"}], ids=str)
+def test_friends_who_name_nobody_do_not_predict_their_treatment(reference_data, options):
+    """107 people are in the data only as treated friends."""
+    d, ties = (pd.read_csv(reference_data / name) for name in ("cai.csv", "cai_ties.csv"))  # noqa: RUF059
+    d["z"] = d.intensive * (1 - d.delay)
+    formula = "takeup ~ z | exposure(address, network=ties, unit=id, bins=[0, 1, 2])"
+    focal = (d.delay == 1) & (d.info_none == 1)
+    res = phi.aipw(formula, d, focal=focal, average="unit", **options).fit()
+    # Differences in means within each number of friends average 0.140.
+    assert res.params["ASE0(2)"] == pytest.approx(0.14, abs=0.015)
+
+
 def test_fixed_effects_remove_their_confounding(villages):
     d, rng = villages([2] * 3000), np.random.default_rng(1)
     d["school"] = d.c % 100
