@@ -107,3 +107,30 @@ print(f"Truth in this sample: {np.mean(-0.25 + 0.04 * female + 0.18 * male):.3f}
 #
 # So drinking lowers grades, by much less where the male friend drinks anyway. As the paper does,
 # report the structures side by side, not only the chosen one.
+#
+# ## Could something unmeasured explain it?
+#
+# Friends are chosen, not assigned. `sensitivity()` asks how strong a confounder that is missing
+# from the formula would have to be. We ask it of the linear summary, where `peer(male)` is the
+# effect of a drinking male friend on a student who does not drink.
+
+# %%
+line = finest.linear(over="subset")
+print(line.sensitivity())
+
+# %% [markdown]
+# The harm from a female friend is fragile: a confounder that explained under 3% of what is left
+# in both grades and drinking would erase it. That from a male friend would take about 12%. Is 12%
+# a lot? Compare with a confounder that we did measure. `benchmark=` refits without skipping class,
+# the student's and the friends', and bounds the bias from another confounder as strong.
+
+# %%
+measured = line.sensitivity(benchmark={"skipping": ["skips", "mean(skips, by=sex)"]})
+print(measured.tidy().round(3).to_string(index=False))
+ax = measured.plot(term="peer(male)")
+
+# %% [markdown]
+# Skipping class tells much about drinking (`cf_d`) and little about grades (`cf_y`). Its mark lies
+# well short of the contour at zero, so one more confounder like it would leave the male friend's
+# effect standing, and one's own too. The female friend's would not survive. The analysis cannot
+# say whether such a confounder exists; here, by construction, none does.

@@ -1,7 +1,8 @@
 # %% [markdown]
 # # Villages and networks
 #
-# **What if clusters are large, or only some of their members affect each other?**
+# **What if clusters are large, only some of their members affect each other, or there are no
+# clusters at all? And how far does a spillover reach?**
 #
 # ## Villages
 #
@@ -11,6 +12,8 @@
 # treated neighbours.
 
 # %%
+import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 
 import pyhetint as phi
@@ -58,14 +61,14 @@ columns = {"truth": net.truth, "estimate": ties.params, "std_error": ties.bse}
 print(pd.DataFrame(columns).round(2))
 
 # %% [markdown]
-# Every estimate is within a standard error of the truth. Each effect averages over the units that
-# could be in both of its cells, so `ASE0(2)` concerns those with two ties or more.
+# Every estimate is within about a standard error of the truth. Each effect averages over the units
+# that could be in both of its cells, so `ASE0(2)` concerns those with two ties or more.
 #
 # ## Ties between clusters
 #
 # Let a tenth of the ties lead to another group. They count in the exposure, and the errors
-# include the covariance of linked groups. That assumes that groups without a tie between them are
-# independent.
+# include the covariance of linked groups. Groups count as linked if a tie joins them or their
+# units share a neighbour, and otherwise as independent.
 
 # %%
 crossing = phi.simulate.network(400, crossing=0.1, seed=0)
@@ -76,8 +79,8 @@ print(linked.diagnostics(n_influential=1))
 # %% [markdown]
 # This draw brings a warning, which the crossing ties did not cause. In any network some units are
 # very unlikely to have no treated tie, and one that does gets a huge weight. Here one unit holds
-# a fifth of the weight of the first cell, whose 758 units are worth about 22. `trim=` raises the
-# smallest propensities to a floor.
+# nearly a fifth of the weight of the first cell, whose 758 units are worth under 30. `trim=`
+# raises the smallest propensities to a floor.
 
 # %%
 trimmed = phi.aipw(formula, crossing.data, trim=0.02).fit()
@@ -89,5 +92,77 @@ print(*trimmed.notes, sep="\n")
 # trimmed units rely more on the outcome model, which is right here and may not be in your data.
 # Report the threshold and how many units it touched.
 #
-# In both settings the remedy is the same: an exposure coarse enough that every cell is well
-# populated, and a look at the diagnostics to confirm it.
+# ## A map
+#
+# Now there are no clusters: 4,000 farms lie scattered over a district, and one in eight sprays
+# against a pest. Spraying adds 1 to a farm's yield. Any sprayer within 1 km adds 0.6, any from 1
+# to 2 km adds 0.3, and those further off add nothing. Soil affects both spraying and yield, and
+# showers, which nobody measured, fall on all farms within 1.5 km of each other. `phi.nearby`
+# lists the pairs of farms within some distance.
+
+# %%
+rng = np.random.default_rng(0)
+farms = pd.DataFrame({"lat": rng.uniform(0, 0.6, 4000), "lon": rng.uniform(34, 34.6, 4000)})
+farms["id"], farms["soil"] = farms.index, rng.standard_normal(4000)
+farms["sprays"] = (rng.random(4000) < 1 / (1 + np.exp(2 - 0.4 * farms.soil))).astype(int)
+pairs = phi.nearby(farms, unit="id", coords=["lat", "lon"], within=2.5)
+print(pairs.head(3).round(2))
+
+
+def around(values, inner, outer):
+    """Each farm's sum of values over the farms in a ring."""
+    ring = pairs[pairs.distance.between(inner, outer, inclusive="right")]
+    return np.bincount(ring.unit, np.asarray(values)[ring.neighbour], len(farms))
+
+
+near, far = around(farms.sprays, 0, 1) > 0, around(farms.sprays, 1, 2) > 0
+showers = 0.3 * around(rng.standard_normal(4000), 0, 1.5)
+noise = showers + 0.5 * rng.standard_normal(4000)
+farms["harvest"] = farms.sprays + 0.6 * near + 0.3 * far + farms.soil + noise
+
+corner = farms[(farms.lat < 0.12) & (farms.lon < 34.12)]
+centre = corner.loc[((corner.lat - 0.06) ** 2 + (corner.lon - 34.06) ** 2).idxmin()]
+_, ax = plt.subplots(figsize=(6.6, 5), layout="constrained")
+for sprays, name, colour in [(0, "does not spray", "0.7"), (1, "sprays", "#D55E00")]:
+    some = corner[corner.sprays == sprays]
+    ax.scatter(some.lon, some.lat, s=14 + 16 * sprays, color=colour, label=name)
+for km in (1, 2, 2.5):
+    ax.add_patch(plt.Circle((centre.lon, centre.lat), km / 111.2, fill=False, linestyle="--"))
+ax.set(xlabel="Longitude", ylabel="Latitude", aspect=1, title="One farm's rings, in a corner")
+ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+
+# %% [markdown]
+# ## How far does it reach?
+#
+# `rings=` cuts the distances at its upper edges, and each ring is one entry of the exposure. The
+# last is there to show that the spillover has ended. Farms near each other share sprayers and
+# showers, so the errors are Conley's, which let farms up to a cutoff covary. Two farms can share
+# a neighbour at twice the last ring, which sets the cutoff.
+
+# %%
+formula = (
+    "harvest ~ sprays | exposure(network=pairs, unit=id, rings=[1, 2, 2.5], measure='any') + soil"
+)
+model = phi.aipw(formula, farms)
+rings = model.fit("conley", {"coords": ["lat", "lon"], "cutoff": 5})
+line = rings.linear("additive")
+print(line.summary())
+ax = line.plot()
+
+# %% [markdown]
+# The slopes are near the true 0.6 and 0.3, and the last ring's interval holds zero: the spillover
+# ends by 2 km. `test_merge` and `select_structure` compare rings as they do subsets.
+#
+# Without coordinates, or where ties are friendships, `fit()` lets units covary that are a few ties
+# apart. That is the default when `exposure()` has no cluster.
+
+# %%
+fits = {"Conley": rings, "Network": model.fit(), "Independent": model.fit("hac", {"steps": 0})}
+print(phi.compare({name: fit.linear("additive") for name, fit in fits.items()}, stars=()))
+
+# %% [markdown]
+# The two agree. Taking the farms for independent would make the errors of the two real spillovers
+# about 30% too small.
+#
+# In every setting the advice is the same: choose an exposure coarse enough that each cell is well
+# populated, confirm it in the diagnostics, and let the errors reach as far as the dependence does.

@@ -40,7 +40,9 @@ def draw_contours(
         ticks = import_extra("matplotlib.ticker", "plot").MaxNLocator(8)
         levels = ticks.tick_values(heights.min(), heights.max())
         levels = levels[np.abs(levels) > 1e-9 * np.ptp(heights)]
-        lines = ax.contour(cf_d, cf_y, heights, levels, colors="0.55", linewidths=0.8)
+        lines = ax.contour(
+            cf_d, cf_y, heights, levels, colors="0.55", linewidths=0.8, linestyles="solid"
+        )
         ax.clabel(lines, fontsize=8, fmt="%g")
     if heights.min() < 0 < heights.max():
         zero = ax.contour(cf_d, cf_y, heights, [0], colors="#D55E00", linewidths=2)
