@@ -50,30 +50,37 @@ def households(seed, n=1_000, wrong=None, selective=True, together=False, school
 
 def cells_and_line(simulation, **options):
     results = fitted(simulation, **options)
-    return [results, results.linear()]
+    return {"cells": results, "linear": results.linear()}
 
 
 def coverage(harness):
     adjust = partial(cells_and_line, missing="adjust")
     ipw = partial(adjust, estimator=phi.ipw, propensity_terms="x + mean(x)")
     studies = {
-        "both models right": ({}, {"adjust": adjust, "drop": cells_and_line, "ipw, adjust": ipw}),
+        "both models right": ({}, {"adjust": adjust, "drop": fitted}),
         "outcome model wrong": ({"wrong": "outcome"}, {"adjust": adjust}),
         "response model wrong": ({"wrong": "response"}, {"adjust": adjust}),
-        "250 households": ({"n": 250}, {"adjust": adjust}),
+        "250 households": ({"n": 250}, {"adjust": adjust, "ipw, adjust": ipw}),
         "households leave together": ({"together": True}, {"adjust": adjust}),
         "100 fixed effects": ({"schools": 100}, {"adjust": adjust}),
+        "500 fixed effects": ({"schools": 500}, {"adjust": adjust}),
     }
     for name, (options, estimators) in harness.chosen(studies):
-        table = harness.study(name, partial(households, **options), estimators).table
+        draws = 1_000 if "model" in name else 400
+        table = harness.study(name, partial(households, **options), estimators, draws).table
         for estimator, rows in table.groupby("estimator", sort=False):
-            yield {"design": name, "estimator": estimator, **accuracy(rows)}
+            yield {
+                "design": name,
+                "estimator": estimator,
+                "draws": harness.draws(draws),
+                **accuracy(rows),
+            }
 
 
 def warns(seed, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fitted(households(seed, **options), FORMULA + " + mean(x)")
+        fitted(households(seed, **options), FORMULA + " + mean(x)", phi.ols)
     return any('missing="adjust"' in str(each.message) for each in caught)
 
 

@@ -19,8 +19,8 @@ from pyhetint.nuisance.outcome.common import Corrected, common_part
 from pyhetint.nuisance.outcome.regression import RegressionModel
 from pyhetint.nuisance.outcome.terms import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, OutcomeModel, Task
-from pyhetint.numerics.grouping import joint_codes
-from pyhetint.sample.arrays import Sample
+from pyhetint.numerics.grouping import compress, joint_codes
+from pyhetint.sample.arrays import FixedEffect, ModelMatrix, Sample
 from pyhetint.sample.strata import Stratum, split_strata
 
 if TYPE_CHECKING:
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 _UNSEEN = 1e-14
 _LEAST_CHANCE = 0.02
 _LOW_CHANCE = 0.05
+# The response rate of a level with fewer units is too noisy to divide by.
+_LEAST_LEVEL = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,10 +166,12 @@ def adjust_outcome(
         raise SupportError("No unit of these clusters has an outcome.")
     units, notes = split_strata(sample, separate), list[Note]()
 
-    def regress(model: RegressionModel, variant: Sample, name: str) -> list[_Regression]:
+    def regress(
+        model: RegressionModel, variant: Sample, terms: ModelMatrix, name: str
+    ) -> list[_Regression]:
         # The variants have the same units and terms, so those are sorted and standardised once.
         strata = tuple(replace(each, sample=variant, memo={}) for each in units)
-        fits, found = model.fit(Task(variant, strata, matrix, min_clusters, groups=groups))
+        fits, found = model.fit(Task(variant, strata, terms, min_clusters, groups=groups))
         notes.extend(_renamed(note, name) for note in found)
         return [
             _Regression(each, fit, each.cluster if groups is None else groups[each.cluster])
@@ -178,8 +182,9 @@ def adjust_outcome(
     weights = np.where(responded, 1.0, _UNSEEN) * (1 if sample.weights is None else sample.weights)
     filled = replace(sample, outcome=_filled(sample, responded, model.logit), weights=weights)
     asked = replace(sample, outcome=responded.astype(float), responded=None)
-    imputations = regress(model, filled, "Imputation model")
-    responses = regress(RegressionModel(logit=True), asked, "Response model")
+    imputations = regress(model, filled, matrix, "Imputation model")
+    coarser = _without_small_levels(matrix, sample.averaged)
+    responses = regress(RegressionModel(logit=True), asked, coarser, "Response model")
     strata = tuple(map(_AdjustedStratum, imputations, responses))
 
     adjusted = np.zeros(sample.n_rows)
@@ -198,6 +203,17 @@ def _filled(sample: Sample, responded: Bools, binary: bool) -> Floats:
     usual = np.full(count, sample.outcome[responded].mean())
     np.divide(np.bincount(cell, sample.outcome * responded), seen, out=usual, where=seen > 0)
     return np.where(responded, sample.outcome, (usual.round() if binary else usual)[cell])
+
+
+def _without_small_levels(matrix: ModelMatrix, asked: Bools) -> ModelMatrix:
+    """The terms of q, in which each set of fixed effects has one level for all its small ones."""
+    absorbed = []
+    for effect in matrix.absorbed:
+        large = np.bincount(effect.codes, asked) >= _LEAST_LEVEL
+        if large.any():
+            codes, count = compress((large.cumsum() * large)[effect.codes])
+            absorbed.append(FixedEffect(effect.name, codes, count))
+    return replace(matrix, absorbed=tuple(absorbed)) if matrix.absorbed else matrix
 
 
 def _renamed(note: Note, name: str) -> Note:

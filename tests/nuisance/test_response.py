@@ -161,6 +161,13 @@ def test_levels_without_any_outcome_are_left_out():
     assert_same(found, adjusted(data, formula, focal=data.school > 2))
 
 
+def test_small_levels_do_not_blow_up_the_weights():
+    formula = FORMULA + " | I(hh // 3)"
+    found, whole = adjusted(DATA, formula), adjusted(DATA.assign(y=DATA.whole), formula)
+    assert (found.bse < 1.6 * whole.bse).all()
+    assert "chance of having an outcome" not in str(found.summary())
+
+
 def test_covariates_that_left_with_the_outcome_warn():
     with pytest.warns(phi.PyhetintWarning, match="also lack a covariate"):
         adjusted(DATA.assign(x=DATA.x.where(DATA.y.notna())))
