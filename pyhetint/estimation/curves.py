@@ -21,7 +21,8 @@ from pyhetint.sample.strata import Cell
 
 _DEGREE = 3
 _CLUSTERS_PER_TERM = 10
-# A term past the lines is left out once it would add this multiple of the mean's variance.
+# A term is left out once it would add this multiple of the mean's variance, unless it is a line
+# with its due of clusters.
 _MAX_INFLATION = 10.0
 
 
@@ -153,7 +154,8 @@ class Curve:
         kept, root = inverse_root(residuals * weights @ residuals.T, 1e-8)
         clusters, lines = self.fitted.stratum.cell_clusters[cell], len(self.axes)
         most = max(clusters // _CLUSTERS_PER_TERM, min(lines, clusters // 3))
-        inflation = np.cumsum(np.where(kept < lines, 0.0, root @ gap[kept]) ** 2)
+        exempt = (kept < lines) & (clusters >= _CLUSTERS_PER_TERM)
+        inflation = np.cumsum(np.where(exempt, 0.0, root @ gap[kept]) ** 2)
         length = min(int(np.count_nonzero(inflation <= _MAX_INFLATION * mass)), most)
         if not length:
             return None
