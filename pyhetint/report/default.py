@@ -11,7 +11,7 @@ from pyhetint.estimation.cells import KINDS, entries, plan_entries
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.linear import plan_linear
 from pyhetint.estimation.mixtures import plan_quartiles
-from pyhetint.estimation.plan import Plan
+from pyhetint.estimation.plan import Plan, Term
 from pyhetint.estimation.population import EVERYONE
 from pyhetint.estimation.support import Support
 from pyhetint.estimation.totals import plan_totals, treated_as_wholes
@@ -38,9 +38,16 @@ def default_plan(analysis: Analysis, source: Source) -> Plan:
                 return plan
         parts = [*_likely_causes(fit, source), str(error), explain(source.dropped), source.advice]
         raise SupportError(" ".join(filter(None, parts))) from None
-    if len(estimates.skipped) > len(estimates.terms):
+    if sum(_has_arms(fit, term) for term, _ in estimates.skipped) > len(estimates.terms):
         plan.notes.append(Advice(f"Most effects lack support. {advise(fit, source)}"))
     return plan
+
+
+def _has_arms(fit: Fit, term: Term) -> bool:
+    """Whether its subset has the own treatments that an effect needs. If not, no formula helps."""
+    names = fit.sample.subset_names
+    own = (f for f in fit.strata if (names[f.stratum.subset] or None) == term.subset)
+    return ({0, 1} if term.z is None else {term.z}) <= {z for fitted in own for z in fitted.arms}
 
 
 def _plan_cells(support: Support) -> Plan:

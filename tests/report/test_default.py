@@ -82,6 +82,25 @@ def test_the_eligible_are_left_their_total_effect():
     gaps = means[1.0] - means[0.0]
     expected = {"total_poor(1)": gaps["poor"], "ASE0_rich(1)": gaps["rich"]}
     assert results.params.to_dict() == pytest.approx(expected)
+    text = flat(results.summary())
+    assert "No total effect" in text and "needs no change" in text
+    assert "Linear summary" not in text and "not available" not in text
+
+
+def test_effects_on_the_untreated_alone_need_no_advice():
+    data = villages([0.5], 300, (4, 4))
+    data["head"] = ~data["village"].duplicated()
+    data.loc[data["head"], "z"] = 0
+    results = phi.aipw("y ~ z | exposure(village)", data, focal="head").fit()
+    assert len(results.skipped) > len(results.params)
+    assert not any("lack support" in note for note in results.notes)
+
+
+def test_thin_arms_are_told_to_lower_the_threshold():
+    data = villages([0.2, 0.4, 0.6, 0.8], 14)
+    data.loc[data["village"] > 10, "rate"] = 0.2
+    results = phi.aipw("y ~ z | exposure(village, given=rate)", data).fit()
+    assert "min_clusters=2" in results.notes[0]
 
 
 @pytest.mark.parametrize(
