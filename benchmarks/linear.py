@@ -169,7 +169,10 @@ def precision(harness):
 
 def line_and_test(simulation):
     results = without_bend(simulation)
-    test = results.test_linear()
+    try:
+        test = results.test_linear()
+    except phi.SupportError:
+        test = results.test_linear("bonferroni")
     row = {"term": "test", "estimate": test.statistic, "p_value": test.pvalue}
     missing = dict.fromkeys(["std_error", "conf_low", "conf_high"], np.nan)
     return {"line": results.linear(), "test": pd.DataFrame([row | missing])}

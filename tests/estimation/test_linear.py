@@ -1,6 +1,7 @@
 """The linear summary against regressions that it must equal, and against known lines."""
 
 import pickle
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -68,6 +69,36 @@ def test_without_covariates_it_is_the_regression_within_sizes(homes, estimator, 
     assert list(line.params.index) == LABELS
     np.testing.assert_allclose(line.params, usual.params[TERMS], rtol=1e-6)
     np.testing.assert_allclose(line.bse, usual.bse[TERMS], rtol=0.06)
+
+
+def plain_line(data):
+    """The definition in loops, with known chances p, and a regression on x by size and cell."""
+    rows = []
+    for n, units in data.groupby("n"):
+        target = units["w"] / n
+        chances = units["p"].to_numpy().reshape(-1, n)
+        exposed = [
+            reduce(np.convolve, [[1 - p, p] for p in np.delete(cluster, k)])
+            for cluster in chances
+            for k in range(n)
+        ]
+        units = units.assign(chance=[e[g] for e, g in zip(exposed, units["g"], strict=True)])
+        for (z, g), cell in units.groupby(["z", "g"]):
+            model = smf.wls("y ~ x", cell, weights=cell["w"]).fit()
+            weights = target[cell.index] / (cell["chance"] * (cell["p"] if z else 1 - cell["p"]))
+            mean = np.average(model.predict(units), weights=target)
+            mean += np.average(model.resid, weights=weights)
+            rows.append({"n": n, "z": z, "g": g, "mean": mean, "pi": target[cell.index].sum()})
+    cells = pd.DataFrame(rows)
+    return smf.wls("mean ~ z * g + C(n)", cells, weights=cells["pi"]).fit().params[TERMS]
+
+
+def test_it_equals_its_definition_on_a_curve_with_varying_sizes_and_weights():
+    data = clusters(700, (2, 4)).eval("y = y + 0.3 * g**2 + z * x**2")
+    data["p"] = expit(0.5 * (data["x"] + data["mean_x"]))
+    options = {"by_size": "separate", "weights": "w", "average": "cluster"}
+    model = phi.aipw(f"{PLAIN} + x", data, propensity=phi.Bernoulli("p"), **options)
+    np.testing.assert_allclose(model.fit().linear().params, plain_line(data), rtol=1e-7)
 
 
 def test_groups_and_the_additive_line(homes):
@@ -141,6 +172,29 @@ def test_shares_give_the_effect_of_a_unit_of_share(sizes):
         line = phi.aipw(text, data).fit().linear("additive")
         assert near_the_truth(line, (1, 2))
         assert line.bse["peer"] < 0.5
+
+
+@pytest.mark.parametrize("bins", ["", ", bins=[0, 1, 2]"])
+def test_a_given_number_has_its_slope_with_or_without_bins(homes, bins):
+    dose = (6 * np.random.default_rng(1).random(len(homes)) ** 2).round(1)
+    data = homes.assign(dose=dose).eval("y = z + 0.3 * dose + 0.1 * z * dose + x + 0.3 * noise")
+    line = phi.aipw(f"y ~ z | exposure(cluster, given=dose{bins}) + x", data).fit().linear()
+    assert near_the_truth(line)
+    assert line.bse["peer"] < 0.01
+
+
+def test_weights_alone_are_not_trusted_with_small_cells(villages):
+    with pytest.warns(phi.PyhetintWarning, match="weights alone"):
+        phi.ipw(ADJUSTED, villages).fit().linear()
+    assert not any(
+        "weights alone" in note for note in phi.aipw(ADJUSTED, villages).fit().linear().notes
+    )
+
+
+def test_threads_share_one_scoring(homes, monkeypatch):
+    alone = phi.aipw(ADJUSTED, homes).fit().linear().tidy()
+    monkeypatch.setattr("pyhetint._parallel._THREADED_ROWS", 0)
+    pd.testing.assert_frame_equal(phi.aipw(ADJUSTED, homes).fit().linear().tidy(), alone)
 
 
 @pytest.mark.parametrize("wrong", ["outcome_terms", "propensity_terms"])
