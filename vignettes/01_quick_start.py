@@ -31,8 +31,8 @@ print(res.summary())
 # The summary opens with the best straight line through all the effects, which `res.linear()`
 # returns: treatment adds about 1, each treated child about 0.3, and each treated parent about 0.6.
 #
-# The blocks below it assume no line. A label gives the effect, whom it is on, and the exposure: here (treated children, treated
-# parents) among the *other* members of the household.
+# The blocks below it assume no line. A label gives the effect, whom it is on, and the exposure:
+# here (treated children, treated parents) among the *other* members of the household.
 #
 # | label | compares | estimate | truth |
 # | --- | --- | --- | --- |
@@ -50,13 +50,13 @@ print(res.summary())
 
 # %%
 try:
-    ax = res.plot(subset="child")
+    ax = res.plot(subset="child", linear=True)
 except phi.MissingExtraError as error:
     print(f"The figure is skipped. {error}")
 
 # %% [markdown]
 # The direct effect (circles) is flat, while the spillovers climb faster with parents than with
-# siblings.
+# siblings. The dashes mark what the line implies.
 #
 # ## One number, and one test
 #

@@ -54,7 +54,7 @@ def _for_few_arms(fit: Fit) -> str:
     thin = [count for count in counts if 1 < count < fit.settings.min_clusters]
     if not thin:
         return (
-            "Their cells are empty. If the design made them so, the formula needs no change: "
+            "If the design leaves their cells empty, the formula needs no change: "
             "total() and overall() compare the arms without them."
         )
     return (

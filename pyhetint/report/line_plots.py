@@ -58,11 +58,12 @@ def through_cells(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
     at = {g: value_of(g)[0] if numeric else float(k) for k, g in enumerate(places)}
     series = list(rows.groupby("series", sort=False))
     gap = np.diff(sorted(at.values())).min() if len(at) > 1 else 1.0
+    apart = gap * min(0.8 / len(series), 0.06 if numeric else 0.25)
 
     ax = drawing.axes(ax, width=8 if numeric else max(8, 2.5 + 0.11 * len(places) * len(series)))
     for number, (name, own) in enumerate(series):
         look, terms = drawing.style(number), list(own["entry"])
-        shift = (number - (len(series) - 1) / 2) * gap * min(0.7 / len(series), 0.1)
+        shift = (number - (len(series) - 1) / 2) * apart
         x = np.array([at[term.exposure] for term in terms]) + shift
         estimate = own["estimate"].to_numpy()
         spread = np.abs(own[["conf_low", "conf_high"]].to_numpy().T - estimate)
@@ -74,7 +75,7 @@ def through_cells(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
             order = np.argsort(x)
             ax.plot(x[order], y[order], color=look["color"], linestyle=look["linestyle"], lw=1)
         else:
-            ax.hlines(y, x - 0.2 * gap, x + 0.2 * gap, color=look["color"], linewidth=1)
+            ax.hlines(y, x - 0.12 * gap, x + 0.12 * gap, color=look["color"], linewidth=1)
     ax.plot([], [], color="0.4", linewidth=1, label="linear summary")
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     if not numeric:

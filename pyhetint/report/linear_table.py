@@ -17,7 +17,7 @@ _TITLE = "Linear summary, with standard errors (see linear()):"
 
 def linear_table(view: View, line: Estimates) -> Iterator[Grid]:
     """A row for each coefficient and a column for each subset, or a table for each if too wide."""
-    number = wording.number_format(line.values, line.errors, 3)
+    number = wording.number_format(line.values, line.errors, 2)
     figures = {
         term: [f"{number(value)} ({number(error)})", wording.stars(pvalue)]
         for term, value, error, pvalue in zip(
