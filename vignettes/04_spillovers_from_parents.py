@@ -67,14 +67,15 @@ print(res.diagnostics(n_influential=3))
 #
 # ## Against the usual regression
 #
-# `spec="saturated"` is the regression on one dummy per exposure and the covariates.
+# `spec="saturated"` is the regression on one dummy per exposure and the covariates. Two outcomes
+# joined by `+` are fitted together.
 
 # %%
-fits = {}
-for outcome in ("delinquent", "depressed"):
-    text = formula.format(outcome)
-    fits[f"OLS, {outcome}"] = phi.ols(text, df, focal="is_child", spec="saturated").fit()
-    fits[f"AIPW, {outcome}"] = phi.aipw(text, df, focal="is_child").fit()
+both = formula.format("delinquent + depressed")
+fits = {
+    "OLS": phi.ols(both, df, focal="is_child", spec="saturated").fit(),
+    "AIPW": phi.aipw(both, df, focal="is_child").fit(),
+}
 
 terms = {
     "ASE0_child(0,1,0)": "Father",

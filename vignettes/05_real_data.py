@@ -44,17 +44,22 @@ print(f"Chi-squared {excess:.0f} on {len(villages) - 1} degrees of freedom")
 # the propensity with a random village intercept. The bins split the shares into three groups with
 # roughly 40 villages each.
 #
+# The outcome is missing for 67 people, most of them without a voucher. By default a fit warns of
+# that, since it then compares different kinds of respondent. `missing="adjust"` makes the effects
+# about everyone, if who is missing depends only on the cell and the covariates.
+#
 # ## The fit
 
 # %%
 template = "got ~ voucher | exposure(village, measure='share', bins={}) + age + distance"
 formula = template.format([0, 0.7, 0.85])
-res = phi.aipw(formula, df, propensity="mixed").fit()
+options = {"propensity": "mixed", "missing": "adjust"}
+res = phi.aipw(formula, df, **options).fit()
 print(res.summary())
 ax = res.plot()
 
 # %% [markdown]
-# A voucher raises one's own chance of collecting the result by 33 to 52 points. For people
+# A voucher raises one's own chance of collecting the result by 34 to 51 points. For people
 # without one, no spillover is detected, but the intervals allow ten points or more. For people
 # with one, being in a village where at least 70% of the others have one too goes with 11 or 12
 # points more.
@@ -66,11 +71,11 @@ print(res.diagnostics(n_influential=3))
 ax = res.plot(kind="overlap")
 
 # %% [markdown]
-# No propensity is near zero. But each cell rests on 27 to 50 villages, and village 22 alone moves
-# `ADE(0)` by 0.8 of its standard error. It has two people, yet by default it counts as much as
-# any village. Such weights leave that effect only 4 degrees of freedom, hence its wide interval.
-# Weighting barely improves balance, so the adjustment for age and distance rests on the outcome
-# model.
+# No propensity is near zero. But each cell rests on 27 to 50 villages, and village 71 alone moves
+# `ASE1(0.85)` by 0.8 of its standard error. By default a village of a few people counts as much as
+# any other, and such weights leave some effects about 10 degrees of freedom, hence their wide
+# intervals. Weighting barely improves balance, so the adjustment for age and distance rests on the
+# outcome model.
 #
 # ## Does the result hold up?
 #
@@ -79,10 +84,10 @@ ax = res.plot(kind="overlap")
 
 # %%
 fits = {
-    "OLS": phi.ols(formula, df, spec="saturated").fit(),
+    "OLS": phi.ols(formula, df, spec="saturated", missing="adjust").fit(),
     "AIPW": res,
-    "Multinomial": phi.aipw(formula, df).fit(),
-    "By person": phi.aipw(formula, df, propensity="mixed", average="unit").fit(),
+    "Multinomial": phi.aipw(formula, df, missing="adjust").fit(),
+    "By person": phi.aipw(formula, df, **options, average="unit").fit(),
 }
 terms = {
     "ADE(0)": "Voucher, low share",
@@ -95,7 +100,7 @@ table = phi.compare(fits, terms=terms)
 print(table)
 
 for cut in (0.7, 0.8, 0.9):
-    fit = phi.aipw(template.format([0, cut]), df, propensity="mixed").fit()
+    fit = phi.aipw(template.format([0, cut]), df, **options).fit()
     label = f"ASE1({cut})"
     print(f"{label}: {fit.params[label]:.3f} ({fit.bse[label]:.3f})")
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pyhetint._types import Bools, Floats, Ints
-from pyhetint.errors import DataError, listing, plural
+from pyhetint.errors import DataError, listing, plural, warn
 from pyhetint.sample import labelled
 from pyhetint.sample.labels import Labels, spell
 
@@ -22,13 +22,16 @@ _NUMBER_TEXT = re.compile(
     r"[-+(<>\u2212]?\s*[$€£¥]?\s*[-+]?[.,]?\d[\d.,'\u2019\s\u00a0\u202f]*"
     r"(?:[eE][-+]?\d+)?\s*[%$€£¥)-]?"
 )
-_MARKERS = (".", "-", "?", "na", "n/a", "#n/a", "nan", "<na>", "nat", "none", "null")
+_SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!")
+_MARKERS = (".", "-", "?", "na", "n/a", "nan", "<na>", "nat", "none", "null", *_SPREADSHEET_ERRORS)
 _ID_MARKERS = {*_MARKERS, *map(str.upper, _MARKERS), "NaN", "NaT", "None"}
 # As a category, "none" is more often meant than not.
 _LEVEL_MARKERS = _ID_MARKERS - {"none", "None", "NONE"}
 _ANSWERS = {"0": 0, "no": 0, "false": 0, "1": 1, "yes": 1, "true": 1}
 # A column with more levels than this that are not plainly categories is taken for a mistake.
 _MANY_LEVELS = 50
+# Words in under this share of the rows, among levels that are numbers, are taken for slips.
+_STRAY = 0.005
 # So many of a column's levels are enough to tell what it holds.
 _LEVELS_READ = 5_000
 
@@ -132,6 +135,8 @@ class Column:
         labels.check_spelling(self.name, case=True)
         self._check_marks(_LEVEL_MARKERS)
         labelled.warn_of_labels(self.name, self.values)
+        if labels.is_text and not isinstance(self.values.dtype, pd.CategoricalDtype):
+            self._warn_of_stray_words(labels)
         return labels
 
     def check_categories(self) -> None:
@@ -211,6 +216,17 @@ class Column:
                 f"{self.name!r} has the label {min(found)!r} in {plural(count, 'row')}, which "
                 "looks like a mark for a missing value. Make it missing or, if it is meant, "
                 "rename it."
+            )
+
+    def _warn_of_stray_words(self, labels: Labels) -> None:
+        """One mistyped cell makes a file's whole column text, and that cell a level of its own."""
+        words = np.array([not _NUMBER_TEXT.fullmatch(name) for name in labels.names] + [False])
+        stray = words[labels.codes]
+        if 0 < stray.sum() < _STRAY * np.count_nonzero(labels.codes >= 0):
+            warn(
+                f"{self.name!r} holds numbers, but {labels.names[np.argmax(words)]!r} or other "
+                f"text in {where(stray)}, which counts as a level of its own. If that is a slip, "
+                "correct it and convert the column with pd.to_numeric."
             )
 
     def _answers(self) -> Ints | None:

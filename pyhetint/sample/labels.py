@@ -98,10 +98,11 @@ class Labels:
                     f"spaces or characters that cannot be seen ({plural(count, 'such pair')} in "
                     "all). Make them agree, as with .str.normalize('NFKC') and .str.replace()."
                 )
+            remedy = ".str.normalize('NFKC')" if wide else ".str.strip()" + ".str.lower()" * case
             raise DataError(
                 f"{name!r} has the labels {first!r} and {second!r}, which differ only in "
                 f"{'case, ' * case}spaces or form. Make them agree, as with "
-                f".astype(str).str.strip(){'.str.lower()' * case}, or tell them apart."
+                f".astype(str){remedy}, or tell them apart."
             )
 
 

@@ -108,6 +108,8 @@ def spread(name: str, value: Any, index: pd.Index, rows: Bools) -> Any:
     """A result for some of the rows of ``index``, over all of them."""
     if isinstance(value, dict):
         return {key: spread(name, line, index, rows) for key, line in value.items()}
+    if type(value) is tuple:
+        return tuple(spread(name, line, index, rows) for line in value)
     chosen = np.flatnonzero(rows)
     if not isinstance(value, _LABELLED | _ARRAYS | list) or np.shape(value)[:1] != chosen.shape:
         return value

@@ -34,6 +34,8 @@ _ORDERED = {"shift", "diff", "pct_change", "roll", "rolling", "expanding", "ewm"
 _ORDERED |= {"interpolate", "cumcount", "ediff1d", "gradient", "convolve"}
 _CHOOSING = {"where", "mask", "select"}
 _REACHING = _MENDING | _ORDERED | _CHOOSING | {"groupby", "concat", "DataFrame"}
+# These give values that no longer lie in their own rows, so a gap cannot be followed through them.
+_SORTING = {"argsort", "lexsort", "sort", "argpartition", "flip"}
 
 # These give an object that waits for the next call, so they stay in one step with it.
 _LINKS = ("cat", "str", "dt", "loc", "iloc", "groupby", "rolling", "expanding", "ewm")
@@ -68,19 +70,43 @@ class Evaluation(ast.NodeTransformer):
         self._mends = False
 
     def run(self, tree: ast.expr) -> Any:
-        self._mends = bool(_words(tree, self._names) & _MENDING)
+        words = _words(tree, self._names)
+        self._mends = bool(words & _MENDING)
         if not any(isinstance(node, ast.NamedExpr) for node in ast.walk(tree)):
             tree = self.visit(copy.deepcopy(tree))
-        return self._names[tree.id] if isinstance(tree, ast.Name) else self._step(tree)
+        value = self._names[tree.id] if isinstance(tree, ast.Name) else self._step(tree)
+        if "dropna" in words and isinstance(value, pd.Series) and self._index.is_unique:
+            # The rows that were dropped come back as missing, as they would in a new column.
+            renumbered = words & {"reset_index", "groupby", "value_counts"}
+            return value if renumbered else value.reindex(self._index)
+        return value
 
     def visit(self, node: Any) -> Any:
         if not isinstance(node, _STEPS):
             return self.generic_visit(node) if isinstance(node, _CONTAINERS) else node
         if (width := self._width(node)) > 1:
             check_width(width, len(self._index), self._term)
-        value = self._step(self._split(node))
+        value = self._at_once(node) if self._sorts(node) else self._step(self._split(node))
         self._names[key := f"_step_{len(self._names)}_"] = value
         return ast.Name(key, ast.Load())
+
+    def _sorts(self, node: ast.expr) -> bool:
+        words, function = _words(node, self._names), self._function(node)
+        outer = isinstance(function, PassThrough) or fitted_transform(function)
+        return bool(words & _SORTING) and not words & _REACHING and not outer
+
+    def _at_once(self, node: ast.expr) -> Any:
+        """Several operations as one, on the rows that have all their operands."""
+        operands = {key: lines.widened(line) for key, line in self._operands(node).items()}
+        complete = np.ones(len(self._index), dtype=bool)
+        for line in operands.values():
+            complete &= ~lines.missing(line)
+        return self._among(node, operands, complete)
+
+    def _operands(self, node: ast.expr) -> dict[str, Any]:
+        used = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+        values = {key: self._names.get(key) for key in used}
+        return {key: v for key, v in values.items() if lines.runs_over(v, self._index)}
 
     def _split(self, node: Any) -> Any:
         """One operation, with its operands worked out."""
@@ -133,16 +159,13 @@ class Evaluation(ast.NodeTransformer):
         return self._names.get(called.id) if isinstance(called, ast.Name) else None
 
     def _step(self, node: ast.expr) -> Any:
-        used = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
-        values = {key: self._names[key] for key in used & self._names.keys()}
-        operands = {key: v for key, v in values.items() if lines.runs_over(v, self._index)}
-        function = self._function(node)
+        operands, function = self._operands(node), self._function(node)
         if isinstance(getattr(node, "op", None), ast.BitXor):
             self._check_exclusive(node)
         if not operands or isinstance(function, PassThrough):
             return unwrap(self._peek(node))
 
-        words = _words(node, values)
+        words = _words(node, self._names)
         if not (isinstance(node, ast.Compare) or (function is None and words & _COMPARING)):
             operands = {key: lines.widened(line) for key, line in operands.items()}
         missing = {key: lines.missing(line) for key, line in operands.items()}

@@ -255,6 +255,16 @@ def test_an_arrow_dictionary_of_numbers_keeps_the_lowest_arm_as_baseline():
     assert_same(fit(table, formula), fit(data, formula))
 
 
+@pytest.mark.parametrize("slip", ["about 0.4", "#DIV/0!"])
+def test_a_mistyped_arm(slip):
+    arm = pd.Series(np.array(["0", "0.4", "0.8"])[DATA.hh % 3], dtype=object)
+    formula = "y ~ z | exposure(hh, given=arm)"
+    assert slip in objection(
+        lambda: phi.aipw(formula, DATA.assign(arm=arm.mask(DATA.id == 4, slip)))
+    )
+    assert not objection(lambda: phi.aipw(formula, DATA.assign(arm=arm.replace("0", "control"))))
+
+
 def test_a_categorical_of_many_numbers():
     data = DATA.assign(x=DATA.x.astype("category"))
     assert ".astype(float)" in objection(lambda: phi.aipw(f"{PLAIN} + x", data))

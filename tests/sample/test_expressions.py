@@ -64,7 +64,9 @@ def computed(text, data=DATA):
 
 
 def on_the_frame(text, data=DATA):
-    value = eval(text, {**SCOPE, "np": np, "pd": pd, **{name: data[name] for name in data}})
+    value = eval(
+        text, {**SCOPE, "I": lambda v: v, "np": np, "pd": pd, **{name: data[name] for name in data}}
+    )
     return pd.Series(value, data.index).to_numpy(float, na_value=np.nan)
 
 
@@ -79,6 +81,7 @@ AS_THEY_ARE = [
     "x - x.groupby(hh).transform('mean')",
     "x.rolling(3, min_periods=1).mean()",
     "x.ffill()",
+    "x.dropna().diff()",
     "x.fillna(0) + w",
     "x.fillna(x.mean())",
     "x.isna()",
@@ -143,7 +146,16 @@ def test_a_gap_never_becomes_an_answer(text, source):
 
 @pytest.mark.parametrize(
     "text",
-    ["above(x)", "x > np.median(x)", "stats.zscore(x)", "stats.rankdata(x)", "x.astype(int)"],
+    [
+        "above(x)",
+        "x > np.median(x)",
+        "stats.zscore(x)",
+        "stats.rankdata(x)",
+        "stats.boxcox(np.exp(x))[0]",
+        "x.astype(int)",
+        "I(np.argsort(np.argsort(x)) / 10)",
+        "np.searchsorted(np.sort(x), x)",
+    ],
 )
 def test_what_cannot_bear_a_gap_gets_the_complete_rows(text):
     found, present = computed(text), DATA.x.notna().to_numpy()
