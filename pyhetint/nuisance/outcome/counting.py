@@ -13,6 +13,9 @@ from pyhetint.numerics.absorb import nests
 from pyhetint.sample.arrays import FixedEffect, Sample
 from pyhetint.sample.strata import Stratum
 
+# What varies within fewer levels than this has errors that cannot be trusted.
+_FEW_LEVELS = 5
+
 
 def small_sample_factor(task: Task, slopes: int, absorbed_rank: int) -> float:
     """(N - 1) / (N - K), by which clustered OLS scales its variance beside G / (G - 1).
@@ -85,11 +88,29 @@ def absorbed_notes(strata: Sequence[Stratum], absorbed: tuple[FixedEffect, ...])
                 "is still reported rests on the exposure's bins or on the model's form alone."
             )
         yield Note(text, serious=tied)
+        yield from _few_levels_vary(strata, effect, levels // len(strata))
     if len(absorbed) > 1 and (parts := sum(_parts(s, absorbed) for s in strata)) > len(strata):
         yield Note(
             f"The sets of fixed effects fall into {parts:,} groups of levels that no unit joins, "
             "so units are compared only within those."
         )
+
+
+def _few_levels_vary(strata: Sequence[Stratum], effect: FixedEffect, levels: int) -> Iterator[Note]:
+    """A warning where the levels all but fix own treatment or the exposure."""
+    sample, rows = strata[0].sample, np.concatenate([stratum.rows for stratum in strata])
+    codes = effect.codes[rows]
+    lines = [("own treatment", sample.treatment), *(("the exposure", e) for e in sample.exposure)]
+    for what, line in lines:
+        values, example = line[rows], np.zeros(effect.n_levels, dtype=line.dtype)
+        example[codes] = values
+        count = _distinct(codes[example[codes] != values])
+        if 0 < count < min(_FEW_LEVELS, levels / 2):
+            text = (
+                f"Only within {plural(count, 'level')} of {effect.name} does {what} vary. Its "
+                "effects rest on so few that their errors are unreliable: absorb coarser ones."
+            )
+            yield Note(text, serious=True)
 
 
 def _counts_within_clusters(sample: Sample) -> bool:

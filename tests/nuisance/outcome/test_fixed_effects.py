@@ -133,6 +133,12 @@ def test_bins_within_fixed_effects_for_the_clusters_warn(data):
         phi.ols('y ~ z | exposure(c, measure="any") + x | c', data, spec="additive").fit()
 
 
+def test_an_effect_that_rests_on_one_level_warns(data):
+    d = data.assign(arm=data.arm.mask(data.c == 0, 1 - data.arm))
+    with pytest.warns(phi.PyhetintWarning, match="within 1 level of school does the exposure"):
+        phi.ols("y ~ z | exposure(c, given=arm) | school", d).fit()
+
+
 def test_the_notes_count_levels(data):
     d = data.assign(school=data.school.mask(data.index < 4, 100 + data.index))
     d["z"] = d.z.mask(d.school.isin([5, 6, 7]), 1)
