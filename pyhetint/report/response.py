@@ -12,10 +12,13 @@ from pyhetint.sample.strata import name_cell
 _MOST_ROWS = 24
 
 
-def response_table(sample: Sample, always: bool = False) -> Iterator[Grid]:
-    """The table under ``missing="adjust"`` or, if ``always``, wherever an outcome is missing."""
+def response_table(sample: Sample, always: bool = False, outcome: str = "") -> Iterator[Grid]:
+    """The table under ``missing="adjust"`` or, if ``always``, wherever an outcome is missing.
+
+    ``outcome`` names it, where there are several.
+    """
     found = response_by_cell(sample) if always or sample.responded is not None else []
-    title = "Response by cell"
+    title = f"Response by cell{outcome and f' for {outcome}'}"
     if len(found) > _MOST_ROWS:
         title += f" (the largest {_MOST_ROWS} of {len(found):,})"
         largest = sorted(range(len(found)), key=lambda k: -found[k].asked)[:_MOST_ROWS]
