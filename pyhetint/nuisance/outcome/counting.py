@@ -24,7 +24,7 @@ def small_sample_factor(task: Task, slopes: int, absorbed_rank: int) -> float:
     fixest: without singletons, and with one coefficient for a set that nests in the error groups.
     """
     absorbed, rows = task.matrix.absorbed, sum(map(len, task.strata))
-    if all(getattr(effect, "place", None) is not None for effect in absorbed):
+    if all(effect.place is not None for effect in absorbed):
         return (rows - 1) / (rows - slopes - absorbed_rank)
     rows, count, everyone, informative = 0, slopes, [], []
     for stratum in task.strata:

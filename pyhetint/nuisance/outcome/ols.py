@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,13 +22,6 @@ SPECS = {
     "saturated": "one dummy per cell + covariates",
     "full": "treatment * (exposure + covariates)",
 }
-
-
-class Coefficient(NamedTuple):
-    """A coefficient, and its derivative in the outcomes of a stratum's units."""
-
-    value: float
-    loadings: Floats
 
 
 class _Regressors:
@@ -103,10 +95,12 @@ class _Shifted(OutcomeFit):
 
 
 class OlsFit(OutcomeFit):
-    """One stratum's regression. ``fits`` will hold those of all the strata."""
+    """One stratum's regression. ``factor`` is the small-sample one of all the strata together."""
 
-    def __init__(self, stratum: Stratum, task: Task, spec: str, fits: list[OlsFit]) -> None:
-        self.stratum, self._task, self._fits = stratum, task, fits
+    factor = 1.0
+
+    def __init__(self, stratum: Stratum, task: Task, spec: str) -> None:
+        self.stratum = stratum
         count = np.searchsorted(stratum.kept(task.matrix), len(task.matrix.names))
         self._regressors = _Regressors(stratum, spec, stratum.terms(task.matrix)[:count])
         projection = self._regressors.projection
@@ -144,7 +138,7 @@ class OlsFit(OutcomeFit):
 
     def residuals(self, groups: Ints) -> Floats:
         """Scaled by the usual correction for rows and terms; the caller corrects for groups."""
-        return self._fit.residual * np.sqrt(self._fits[0].factor)
+        return self._fit.residual * np.sqrt(self.factor)
 
     def on_trend(self, cell: Cell) -> bool:
         return not self._regressors.saturated and self.stratum.sample.exposure_map.numeric
@@ -152,47 +146,34 @@ class OlsFit(OutcomeFit):
     def alternatives(self) -> list[OutcomeFit]:
         return [_Shifted(self._regressors, fit) for fit in self._aliased]
 
-    def line(self) -> dict[tuple[str, int | None], Coefficient | None]:
-        """The coefficients of z, g and z:g by name and axis; ``None`` where not identified.
-
-        Under ``"full"``, that of z is taken at the covariates' means.
-        """
+    def unidentified(self) -> list[tuple[bool, tuple[int, ...]]]:
+        """Which of z, g and z:g the other terms explain: whether each has z, and its axes."""
         if not self.on_trend(next(iter(self.stratum.cells))):
-            return {}
+            return []
+        n_axes = len(self.stratum.sample.exposure)
 
-        def step(z: int, exposure: Floats) -> Floats:
-            at = self._regressors.at
-            return at(np.array([z]), exposure) - at(np.array([z]), 0 * exposure)
+        def at(z: int, axes: tuple[int, ...]) -> Floats:
+            return self._regressors.at(np.array([z]), 1.0 * np.isin(range(n_axes), axes))
 
-        axes = np.eye(len(self.stratum.sample.exposure))
-        zero = np.zeros(len(axes))
-        own = self._regressors.at(np.ones(1), zero) - self._regressors.at(np.zeros(1), zero)
-        gaps: dict[tuple[str, int | None], Floats] = {("own", None): own}
-        gaps |= {("peer", k): step(0, axis) for k, axis in enumerate(axes)}
-        if self._regressors.spec != "additive":
-            gaps |= {("own_peer", k): step(1, axis) - step(0, axis) for k, axis in enumerate(axes)}
-        return {key: self._coefficient(gap) for key, gap in gaps.items()}
+        gaps: dict[tuple[bool, tuple[int, ...]], Floats] = {(True, ()): at(1, ()) - at(0, ())}
+        for axes in ((axis,) for axis in range(n_axes)):
+            untreated, treated = (at(z, axes) - at(z, ()) for z in (0, 1))
+            gaps |= {(False, axes): untreated, (True, axes): treated - untreated}
+        changes = [*self._fit.projection.aliased().T, *(fit.slopes for fit in self._aliased)]
+        return [
+            key
+            for key, gap in gaps.items()
+            if any(abs(gap @ each[: len(gap)]) > UNMOVED * np.abs(gap).max() for each in changes)
+        ]
 
-    @cached_property
-    def factor(self) -> float:
-        """The small-sample factor of all the strata's regressions, taken as one."""
-        slopes = sum(fit.rank - fit.absorbed_rank for fit in self._fits)
-        return small_sample_factor(self._task, slopes, sum(f.absorbed_rank for f in self._fits))
+    def line(self) -> dict[tuple[str, int | None], None]:
+        lost = self.unidentified()
+        return {("own" if own else "peer", axes[0] if axes else None): None for own, axes in lost}
 
     @cached_property
     def _aliased(self) -> list[Regression]:
         functions = self._common.aliased if self._common else ()
         return [self._regressors.projection.fit(function) for function in functions]
-
-    def _coefficient(self, gap: Floats) -> Coefficient | None:
-        gap = np.pad(gap, (0, len(self._fit.slopes) - len(gap)))
-        changes = [*self._fit.projection.aliased().T, *(fit.slopes for fit in self._aliased)]
-        if any(abs(gap @ change) > UNMOVED * np.abs(gap).max() for change in changes):
-            return None
-        loadings = self._fit.loadings(0, np.zeros(1), gap)
-        if self._common:
-            loadings -= self._common.loadings(loadings)
-        return Coefficient(float(gap @ self._fit.slopes), loadings)
 
 
 @dataclass(frozen=True)
@@ -206,7 +187,10 @@ class OlsModel:
         return SPECS[self.spec]
 
     def fit(self, task: Task) -> tuple[list[OutcomeFit], list[Note]]:
-        fits: list[OlsFit] = []
-        fits.extend([OlsFit(stratum, task, self.spec, fits) for stratum in task.strata])
+        fits = [OlsFit(stratum, task, self.spec) for stratum in task.strata]
+        absorbed = sum(fit.absorbed_rank for fit in fits)
+        factor = small_sample_factor(task, sum(fit.rank for fit in fits) - absorbed, absorbed)
+        for fit in fits:
+            fit.factor = factor
         text = 'Under spec="full" the fixed effects are the same for treated and untreated units.'
         return list(fits), [Note(text)] if self.spec == "full" and task.matrix.absorbed else []
