@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pyhetint._types import Bools, Floats, Ints, Note
-from pyhetint.errors import DataError, listing
+from pyhetint.errors import DataError, listing, plural
 from pyhetint.formula.exposure_term import ExposureTerm
 from pyhetint.sample.column import Column, check_finite, where
 from pyhetint.sample.labels import Labels, spell
@@ -21,11 +21,14 @@ from pyhetint.sample.structure import Structure
 
 # Values this close, as a share of their size, differ only by rounding.
 _ROUNDING = 1e-12
+# A value this small beside the largest is what rounding left of a zero.
 _NOISE = 1e-15
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
 _CONTROL = re.compile(r"(pure[ _-]?)?control|none|no|zero|untreated|unexposed", re.IGNORECASE)
 # An arm whose share treated is lower by this much than the first's is the likelier baseline.
 _FEWER_TREATED = 0.1
+# So few mixed clusters, as a share of those outside the commonest arm, look like slips.
+_SLIPS = 0.1
 
 
 def read_given(
@@ -64,7 +67,7 @@ def read_given(
     used = np.bincount(labels.codes[roster.kept], minlength=len(labels)) > 0
     labels = labels.among(np.append(used, False)[labels.codes])
     _check_levels(labels, column.name, bins is not None)
-    arm = bool(term.cluster) and _is_arm(labels.codes, structure.cluster, roster.kept)
+    arm = bool(term.cluster) and _is_arm(labels.codes, structure, column.name, roster)
     if values is None:
         roster.notes.append(_baseline_note(column, labels, structure.treatment, roster.kept, arm))
     if not arm and len(labels) == 2 and (labels.codes == structure.treatment)[roster.kept].all():
@@ -113,7 +116,6 @@ def _as_numbers(labels: Labels, column: Column) -> Floats | None:
     if np.isnan(found).any() or (declared and (np.diff(found) < 0).any()):
         return None
     size = np.abs(found[np.isfinite(found)]).max(initial=0.0)
-    # What rounding leaves of a zero is zero.
     return np.where(np.abs(found) <= _NOISE * size, 0.0, found)
 
 
@@ -156,10 +158,25 @@ def _check_levels(labels: Labels, name: str, binned: bool) -> None:
         )
 
 
-def _is_arm(level: Ints, clusters: Labels, kept: Bools) -> bool:
-    """Whether the level is constant within clusters."""
-    rows = kept & (clusters.codes >= 0)
+def _is_arm(level: Ints, structure: Structure, name: str, roster: Roster) -> bool:
+    """Whether the level is constant within clusters. If it nearly is, that earns a warning."""
+    clusters = structure.cluster
+    rows = roster.kept & (clusters.codes >= 0)
     cluster, level = clusters.codes[rows], level[rows]
-    of_cluster = np.empty(len(clusters), dtype=level.dtype)
+    of_cluster = np.zeros(len(clusters), dtype=level.dtype)
     of_cluster[cluster] = level
-    return bool((of_cluster[cluster] == level).all())
+    mixed = np.unique(cluster[of_cluster[cluster] != level])
+    if not len(mixed):
+        return True
+    constant = np.bincount(cluster, minlength=len(clusters)) > 1
+    constant[mixed] = False
+    # A rare exposure of single units leaves most clusters constant too, but at one level.
+    by_level = np.sort(np.bincount(of_cluster[constant], minlength=2))
+    if len(mixed) <= _SLIPS * by_level[:-1].sum():
+        text = (
+            f"{name} is constant within all but {plural(len(mixed), 'cluster')} of "
+            f"{structure.cluster_name}, the first being {clusters.values[mixed[0]]}, so it is "
+            "taken for each unit's own exposure. If it is an arm, correct those rows."
+        )
+        roster.notes.append(Note(text, serious=True))
+    return False

@@ -109,3 +109,10 @@ def test_numbers_in_text_sort_by_value_and_noise_is_zero():
 def test_intervals_are_named_as_rings_are():
     sample, _ = read(GIVEN, DATA.assign(arm=pd.cut(DATA.arm, [-1, 0.5, 1])))
     assert sample.exposure_map.names == (("-1to0.5", "0.5to1"),)
+
+
+def test_an_arm_with_a_slip_warns_and_a_rare_own_exposure_does_not():
+    sample, source = read(GIVEN, DATA.assign(arm=DATA.arm.mask(DATA.id == 0, 0.4)))
+    assert not sample.exposure_map.arm
+    assert "constant within all but 1 cluster of hh, the first being 0" in source.notes[0].text
+    assert not read(GIVEN, DATA.assign(arm=DATA.id % 100 == 0))[1].notes
