@@ -79,13 +79,15 @@ def with_levels(n_clusters, levels):
     return Simulation(data, design.truth, f"{design.formula} | school")
 
 
-def with_hubs(rows, degree):
-    """Three ties from everyone, and five people with very many."""
-    rng = np.random.default_rng(0)
-    unit = np.append(np.repeat(np.arange(5, rows), 3), np.repeat(np.arange(5), degree))
-    ties = pd.DataFrame({"id": unit, "neighbour": rng.integers(rows, size=len(unit))})
+def with_hubs(rows, degree, size=3_125):
+    """Three ties from everyone, and one person with very many in each cluster."""
+    rng, hubs = np.random.default_rng(0), np.arange(0, rows, size)
+    few = np.repeat(np.arange(rows), 3)
+    unit = np.append(few, np.repeat(hubs, degree))
+    place = np.append(rng.integers(size, size=len(few)), np.tile(np.arange(degree), len(hubs)))
+    ties = pd.DataFrame({"id": unit, "neighbour": unit - unit % size + place})
     ties = ties.query("id != neighbour").drop_duplicates()
-    return clusters(rows, 100, "network=edges, unit=id", ties=ties)
+    return clusters(rows, size, "network=edges, unit=id", ties=ties)
 
 
 def twenty_covariates():

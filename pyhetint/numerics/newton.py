@@ -53,8 +53,8 @@ def maximize(
     # A step that overflows is halved.
     with np.errstate(all="ignore"):
         if rough is not None:
-            climb.run(rough, _ROUGH_TOLERANCE, _ROUGH_ROUNDING)
-        converged = climb.run(objective, _LAST_TOLERANCE if rough else _TOLERANCE, _ROUNDING)
+            climb.run(rough, _ROUGH_TOLERANCE, rough=True)
+        converged = climb.run(objective, _LAST_TOLERANCE if rough else _TOLERANCE)
     return climb.point, converged
 
 
@@ -70,15 +70,20 @@ class _Climb:
         self._solve = self._curvature(point)
         self._history: list[tuple[Floats, Floats, float]] = []
 
-    def run(self, objective: Objective, tolerance: float, rounding: float) -> bool:
+    def run(self, objective: Objective, tolerance: float, rough: bool = False) -> bool:
         """Step until the gain per unit is below the tolerance; ``False`` if it never is."""
         value, gradient = objective(self.point)
+        rounding = _ROUGH_ROUNDING if rough else _ROUNDING
         for _ in range(_MAX_STEPS if np.isfinite(value) else 0):
             moved = np.abs(self.point - self._anchor).max()
             if moved > _STALE_MOVE or len(self._history) == _STALE_STEPS:
                 self._restart(self.point)
             step = _corrected(self._solve, self._history, gradient)
-            if np.vdot(gradient, step) < tolerance * self._n_units:
+            gain = np.vdot(gradient, step) / self._n_units
+            # Where the likelihood is flat, a long step would only follow the rounding errors.
+            if rough and gain < _ROUGH_ROUNDING and np.abs(step).max() > _STALE_MOVE:
+                break
+            if gain < tolerance:
                 self.point = self.point + step
                 return True
             step = step * min(1.0, _MAX_MOVE / np.abs(step).max())

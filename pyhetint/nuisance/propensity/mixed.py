@@ -55,9 +55,6 @@ class _Integrated:
     _slopes: dict[tuple[Cell | None, ...], Floats] = field(default_factory=dict)
 
     def cells(self, cells: Cells) -> Floats:
-        """An observed cell is worked out with all the others, which share most of the work."""
-        if all(cell in self.stratum.cells for cell in cells):
-            return np.array([self._table[cell] for cell in cells])
         return self.estimate.model().cells(self.stratum.rows, cells)
 
     @cached_property
@@ -73,11 +70,6 @@ class _Integrated:
             logs = np.log(np.maximum(tables, TINY))
             self._slopes[key] = (logs[1:] - logs[0]) / STEP
         return np.tensordot(self._slopes[key], by_log) @ self.estimate.influence
-
-    @cached_property
-    def _table(self) -> dict[Cell | None, Floats]:
-        cells = list(self.stratum.cells)
-        return dict(zip(cells, self.estimate.model().cells(self.stratum.rows, cells), strict=True))
 
 
 class MixedModel:

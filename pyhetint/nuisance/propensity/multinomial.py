@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from pyhetint._parallel import in_threads
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.nuisance.propensity.independent import OWN, TINY, Cells
 from pyhetint.nuisance.propensity.offsets import fit_offsets
-from pyhetint.nuisance.propensity.tabulated import Offset, correction_terms
+from pyhetint.nuisance.propensity.tabulated import CellLines, Offset, correction_terms
 from pyhetint.nuisance.protocols import PropensityFit, Task
 from pyhetint.numerics.grouping import stable_order
 from pyhetint.numerics.softmax import RIDGE, SoftmaxFit, fit_softmax
@@ -50,6 +50,10 @@ class _Stage:
         """Each class's own treatment."""
         return np.array([*(cell.z for cell in self.cells), *self.rests])
 
+    @cached_property
+    def _offset_lines(self) -> CellLines:
+        return CellLines(self.offset)
+
     def observed(self) -> Floats:
         """For the stage's own units, in the order of ``softmax.units``."""
         observed = self.softmax.model.observed(self.softmax.coefficients)
@@ -63,7 +67,7 @@ class _Stage:
         line = len(self.cells) + self.rests.index(cell.z)
         if self.within is None:
             return self.softmax.table[line]
-        share = self.offset.cells([cell])[0] / np.maximum(self.softmax.base[line], TINY)
+        share = self._offset_lines[cell] / np.maximum(self.softmax.base[line], TINY)
         return self.softmax.table[line] * np.minimum(share, 1.0)
 
     def influence(self, by_observed: Floats, by_treated: Floats | None) -> Floats:

@@ -14,6 +14,9 @@ from pyhetint.nuisance.protocols import PropensityFit
 from pyhetint.sample.arrays import ModelMatrix
 from pyhetint.sample.strata import Cell, Stratum
 
+# The most probabilities in one batch of cells.
+_BATCH = 1 << 23
+
 
 class Offset(Protocol):
     """Estimated probabilities of any cells, for the units of one stratum."""
@@ -32,6 +35,24 @@ class Offset(Protocol):
         """Each cluster's influence on a statistic with these derivatives in log `cells`."""
 
 
+class CellLines:
+    """An offset's cells one at a time. Observed ones come in batches, which share their work."""
+
+    def __init__(self, offset: Offset) -> None:
+        self._offset = offset
+        self._batch: dict[Cell, Floats] = {}
+
+    def __getitem__(self, cell: Cell) -> Floats:
+        batch, stratum = self._batch, self._offset.stratum
+        if cell not in stratum.cells:
+            return self._offset.cells([cell])[0]
+        if cell not in batch:
+            size, cells = max(_BATCH // len(stratum), 1), list(stratum.cells)
+            cells = cells[cells.index(cell) // size * size :][:size]
+            batch = self._batch = dict(zip(cells, self._offset.cells(cells), strict=True))
+        return batch[cell].copy()
+
+
 @dataclass(frozen=True, eq=False)
 class OffsetFit(PropensityFit):
     """An offset taken as it is."""
@@ -42,8 +63,12 @@ class OffsetFit(PropensityFit):
     def observed(self) -> Floats:
         return np.maximum(self.offset.cells([OWN])[0], TINY)
 
+    @cached_property
+    def _lines(self) -> CellLines:
+        return CellLines(self.offset)
+
     def probability(self, cell: Cell) -> Floats:
-        return self.offset.cells([cell])[0]
+        return self._lines[cell]
 
     def treated(self) -> Floats:
         return self.probability(TREATED)
