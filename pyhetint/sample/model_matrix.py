@@ -47,12 +47,15 @@ class _Builder:
         self._factors: dict[Expression, Factor] = {}
         self._lines: dict[Expression, dict[str, Floats]] = {}
         self.lacking: Lacking = {}
+        n_lines = 0
         for expression in terms.factors:
             factor = self._factors[expression] = covariates.evaluate(expression, degree)
             self.lacking |= factor.lacking
             if not isinstance(factor, Categorical):
                 lines, indicators = covariates.filled(factor)
                 self._lines[expression] = lines | indicators
+                # Terms that are each small enough must not fill the memory together.
+                check_width(n_lines := n_lines + len(lines), len(covariates.kept))
         self._absorbed = [[covariates.levels(part) for part in parts] for parts in absorbed]
         for factor in itertools.chain.from_iterable(self._absorbed):
             self.lacking |= factor.lacking
