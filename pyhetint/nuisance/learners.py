@@ -115,8 +115,6 @@ def _request_weights(model: Any, predicts: bool) -> bool:
 
     Gives whether anything asks for them.
     """
-    from sklearn.metrics import get_scorer
-
     asked = False
     if _is_leaf(model) and _takes_weights(model) and hasattr(model, "set_fit_request"):
         routing = model.get_metadata_routing()
@@ -126,27 +124,26 @@ def _request_weights(model: Any, predicts: bool) -> bool:
     routes = not _is_leaf(model) or (asked and hasattr(model, "Cs"))
     if routes and "scoring" in model.get_params(deep=False):
         default = "accuracy" if offers(model, "predict_proba") else "r2"
-
-        def weighted(scoring: Any) -> Any:
-            scorer = get_scorer(scoring)
-            return (
-                scorer.set_score_request(sample_weight=True)
-                if hasattr(scorer, "set_score_request")
-                else scorer
-            )
-
-        scoring = default if model.scoring in (None, "warn") else model.scoring
-        if isinstance(scoring, list | tuple | set):
-            scoring = {name: name for name in scoring}
-        several = isinstance(scoring, Mapping)
-        model.set_params(
-            scoring={k: weighted(v) for k, v in scoring.items()} if several else weighted(scoring)
-        )
+        unset = model.scoring in (None, "warn")
+        model.set_params(scoring=_weighted_scoring(default if unset else model.scoring))
     if not (predicts and _is_leaf(model)):
         members = _members(model) if predicts else []
         for part in _parts(model):
             asked |= _request_weights(part, any(part is member for member in members))
     return asked
+
+
+def _weighted_scoring(scoring: Any) -> Any:
+    """A search's scorer, or its several scorers by name, asking for the weights."""
+    from sklearn.metrics import get_scorer
+
+    if isinstance(scoring, list | tuple | set):
+        scoring = {name: name for name in scoring}
+    if isinstance(scoring, Mapping):
+        return {name: _weighted_scoring(each) for name, each in scoring.items()}
+    scorer = get_scorer(scoring)
+    asks = hasattr(scorer, "set_score_request")
+    return scorer.set_score_request(sample_weight=True) if asks else scorer
 
 
 def _weight_keyword(model: Any) -> str | None:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import html
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -17,11 +17,12 @@ from pyhetint.report.document import latex
 from pyhetint.report.spreadsheet import csv_text
 
 _NUMBER = re.compile(r"-?[\d.]+(?:e[-+]\d+)?")
+_ESCAPES: dict[str, Callable[[str], str]] = {"html": html.escape, "latex": latex, "ltx": latex}
 
 
-class _TextCell(Cell):  # type: ignore[misc]
+class _TextCell(Cell):
     def format(self, width: int, output_format: str = "txt", **options: Any) -> str:
-        escape = {"html": html.escape, "latex": latex, "ltx": latex}.get(output_format)
+        escape = _ESCAPES.get(output_format)
         if escape is None or not isinstance(self.data, str) or _NUMBER.fullmatch(self.data):
             return str(super().format(width, output_format, **options))
         escaped = Cell(escape(self.data), self.datatype, self.row, **self._fmt)
@@ -29,7 +30,7 @@ class _TextCell(Cell):  # type: ignore[misc]
         return str(escaped.format(width, output_format, **{**options, "replacements": {}}))
 
 
-class TextTable(SimpleTable):  # type: ignore[misc]
+class TextTable(SimpleTable):
     def as_csv(self, **options: Any) -> str:
         rows = [[cell.data for cell in row] for row in self]
         return csv_text([], rows, options.get("colsep", ",")).removesuffix("\n")

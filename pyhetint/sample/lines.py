@@ -27,7 +27,7 @@ def kind(value: Any) -> str:
 
 def missing(line: Any) -> Bools:
     absent = np.asarray(pd.isna(line))
-    return absent if absent.ndim == 1 else absent.any(axis=1)
+    return absent if absent.ndim == 1 else np.asarray(absent.any(axis=1))
 
 
 def widened(line: Any) -> Any:
