@@ -80,7 +80,7 @@ def sizes(chance, level, households, seed):
     g = np.bincount(cluster, z)[cluster] - z
     y = z + 0.5 * g + x + level(size) + rng.normal(size=len(x))
     data = pd.DataFrame({"cluster": cluster, "x": x, "z": z, "y": y})
-    return Simulation(data, pd.Series(truth(range(3))), FORMULA)
+    return Simulation(data, pd.Series(truth(range(10))), FORMULA)
 
 
 def curve(harness):

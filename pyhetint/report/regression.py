@@ -11,9 +11,11 @@ import pandas as pd
 from statsmodels.regression import linear_model
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from pyhetint._types import Floats
+from pyhetint._types import Floats, Ints
 from pyhetint.errors import PyhetintError
 from pyhetint.formula.scope import caller_scope
+from pyhetint.inference.basis import kernel_covariance
+from pyhetint.inference.covariance import Variance
 from pyhetint.nuisance.outcome.ols import OlsFit, OlsModel
 from pyhetint.report.regression_matrix import RegressionMatrix
 from pyhetint.report.study import Study
@@ -21,33 +23,47 @@ from pyhetint.sample.new_rows import RowReader
 
 
 def statsmodels_regression(study: Study) -> Any:
-    """The results, with errors clustered by the fit's error groups."""
-    fit, source, links = study.analysis.fit, study.source, study.analysis.variance.links
+    """The results, with errors clustered by the fit's error groups or linked by its kernel."""
+    fit, source = study.analysis.fit, study.source
     sample, task, ols = fit.sample, fit.outcome_task, fit.settings.outcome
     assert isinstance(ols, OlsModel)
     reader = RowReader(sample, task.matrix, source, caller_scope())
     matrix = RegressionMatrix(task, ols.spec, source.treatment_name, reader)
     rows, position = reader.rows, sample.position[reader.rows]
-    outcome = pd.Series(
-        sample.outcome[rows], source.table.index[position], name=source.outcome_name
-    )
-    model = _model(
-        matrix, position, outcome, None if sample.weights is None else sample.weights[rows]
-    )
+    index, weights = source.table.index[position], sample.weights
+    outcome = pd.Series(sample.outcome[rows], index, name=source.outcome_name)
+    model = _model(matrix, position, outcome, None if weights is None else weights[rows])
     fits = [each.outcome for each in fit.strata if isinstance(each.outcome, OlsFit)]
     if matrix.absorbs:
         model.df_resid -= sum(each.absorbed_rank for each in fits)
     groups = fit.groups[sample.cluster[rows]]
-    results = model.fit(cov_type="cluster", cov_kwds={"groups": groups}, use_t=True)
-    if links is not None and links.kernel is not None:
-        results.cov_kwds["description"] += ". Unlike those of the effects, they link no clusters."
+    results = model.fit(cov_type="cluster", cov_kwds={"groups": groups}, use_t=True)._results
+    _link(results, groups, study.analysis.variance, fit.n_groups)
     if matrix.absorbs:
         n_rows, n_terms = model.exog.shape
-        results._results.cov_params_default *= fits[0].factor * (n_rows - n_terms) / (n_rows - 1)
-        return WithinResults(results._results)
+        results.cov_params_default *= fits[0].factor * (n_rows - n_terms) / (n_rows - 1)
+        return WithinResults(results)
     if model.data.const_idx is None and model.exog.shape[1] > 1:
         _test_against_constant(results, model.exog)
-    return results
+    return linear_model.RegressionResultsWrapper(results)
+
+
+def _link(results: Any, groups: Ints, variance: Variance, n_groups: int) -> None:
+    """Under ``"hac"`` and ``"conley"``, let the groups covary as they do for the effects."""
+    if variance.links is None or variance.links.kernel is None:
+        return
+    if variance.cov_type in ("hac", "conley"):
+        sums = [np.bincount(groups, x * results.wresid, n_groups) for x in results.model.wexog.T]
+        influence = results.normalized_cov_params @ np.array(sums)
+        # This keeps statsmodels' correction for small samples.
+        scale = np.trace(results.cov_params_default) / np.sum(influence**2)
+        linked = kernel_covariance(influence, variance.links.kernel)
+        if (linked.diagonal() > 0).all():
+            results.cov_params_default = linked * scale / (1 - variance.links.density)
+            results.cov_type = variance.cov_type
+            results.cov_kwds["description"] = f"Standard errors: {variance.describe('ols')}"
+            return
+    results.cov_kwds["description"] += ". Unlike those of the effects, they link no clusters."
 
 
 class _Rebuilt:

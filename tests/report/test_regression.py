@@ -93,3 +93,13 @@ def test_a_categorical_too_large_for_dummies_is_absorbed(data, monkeypatch):
     monkeypatch.setattr(regression_matrix, "MAX_COLUMNS", 10)
     found = phi.ols(PLAIN + " + x + C(v)", data).fit().regression
     pd.testing.assert_series_equal(found.bse, expected.bse[["z", "exposure", "z:exposure", "x"]])
+
+
+@pytest.mark.parametrize("sets", ["", " | v"])
+def test_spatial_errors_reach_the_regression(data, sets):
+    options = {"coords": ["v", "my w"], "cutoff": 0.02, "metric": "euclidean"}
+    model = phi.ols(PLAIN + " + x" + sets, data, weights="my w")
+    results, names = model.fit("conley", options), ["z", "exposure", "z:exposure"]
+    np.testing.assert_allclose(results.regression.bse[names], results.linear().bse)
+    assert not np.allclose(results.regression.bse, model.fit().regression.bse)
+    assert "Conley" in str(results.regression.summary())
