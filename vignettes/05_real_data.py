@@ -62,7 +62,8 @@ ax = res.plot()
 # A voucher raises one's own chance of collecting the result by 34 to 51 points. For people
 # without one, no spillover is detected, but the intervals allow ten points or more. For people
 # with one, being in a village where at least 70% of the others have one too goes with 11 or 12
-# points more.
+# points more. The linear summary's `own treatment` is the effect at a share of zero, far below
+# nearly every village's, which is why its error is so wide.
 #
 # ## Diagnostics
 
@@ -105,9 +106,10 @@ for cut in (0.7, 0.8, 0.9):
     print(f"{label}: {fit.params[label]:.3f} ({fit.bse[label]:.3f})")
 
 # %% [markdown]
-# The direct effect is large in every column. The spillovers are not stable. With people counted
-# equally, the one on voucher holders halves and loses its stars, and the one on the others gains
-# them. With a single cut, the first ranges from 0.07 to 0.13.
+# At the middle and high shares the direct effect is large in every column. At the low share it
+# depends more on how a few small villages are weighted. The spillovers are not stable. With people
+# counted equally, the one on voucher holders falls by over half and loses its star, and the one on
+# the others gains two. With a single cut, the first ranges from 0.08 to 0.12.
 #
 # ## The table for the paper
 #
@@ -119,7 +121,7 @@ print(table.as_latex(caption="Vouchers and collecting HIV test results", label="
 # %% [markdown]
 # ## What the sample can show
 #
-# Vouchers work on those who hold them. Every spillover estimate is positive, but their size and
+# Vouchers work on those who hold them. Most spillover estimates are positive, but their size and
 # significance depend on choices that the data does not settle. They also compare villages whose
 # odds differed for unknown reasons. If those reasons bear on collecting results, the spillovers
 # are confounded, and no random intercept repairs that. A firm answer needs an experiment that
