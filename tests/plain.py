@@ -88,7 +88,7 @@ def set_multinomial_propensities(units, ridge=20.0):
     for role in {unit.role for unit in units}:
         group = of_role(units, role)
         cells = sorted({unit.cell for unit in group})
-        terms = whitened(design(group))
+        terms = whitened(design(group)[:, :-1])
         with np.errstate(divide="ignore"):
             offset = np.log([[unit.p.get(cell, 0.0) for cell in cells] for unit in group])
         seen = np.array([[unit.cell == cell for cell in cells] for unit in group])

@@ -10,7 +10,7 @@ from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError
 from pyhetint.nuisance.propensity.independent import TREATED
 from pyhetint.nuisance.propensity.offsets import fit_offsets
-from pyhetint.nuisance.propensity.tabulated import Offset, TableFit, correction_terms, offset_table
+from pyhetint.nuisance.propensity.tabulated import Offset, TableFit, offset_table
 from pyhetint.nuisance.protocols import PropensityFit, Task
 from pyhetint.numerics.grouping import count_distinct
 from pyhetint.numerics.standardize import whiten
@@ -29,7 +29,7 @@ class KernelModel:
     description = "kernel regression around the unit-level logit"
 
     def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
-        terms = {s: correction_terms(s, task.matrix, bends=0) for s in task.strata}
+        terms = {s: s.terms(task.matrix, curved=False) for s in task.strata}
         shapes = [(len(s), len(terms[s]), len(s.cells)) for s in task.strata]
         check_size(shapes, 'Use propensity="multinomial" with sieve(), or a classifier.')
         offsets, notes = fit_offsets(task)

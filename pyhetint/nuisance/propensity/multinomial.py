@@ -11,7 +11,7 @@ from pyhetint._parallel import in_threads
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.nuisance.propensity.independent import OWN, TINY, Cells
 from pyhetint.nuisance.propensity.offsets import fit_offsets
-from pyhetint.nuisance.propensity.tabulated import CellLines, Offset, correction_terms
+from pyhetint.nuisance.propensity.tabulated import CellLines, Offset
 from pyhetint.nuisance.protocols import PropensityFit, Task
 from pyhetint.numerics.grouping import stable_order
 from pyhetint.numerics.softmax import RIDGE, SoftmaxFit, fit_softmax
@@ -19,9 +19,7 @@ from pyhetint.numerics.standardize import whiten
 from pyhetint.sample.strata import Cell, Stratum
 
 # Among more cells than this, the small ones of each arm share one correction.
-_CROWDED = 120
-# The cells' slopes take this many terms of the curve in the composition.
-_BENDS = 2
+_CROWDED = 60
 # The ridge weighs at least as much as this many clusters' units in a cell.
 _RIDGE_CLUSTERS = 2.0
 
@@ -198,7 +196,8 @@ class MultinomialModel:
 
     def _stages(self, task: Task, offset: Offset) -> list[_Stage]:
         stratum = offset.stratum
-        terms = whiten(correction_terms(stratum, task.matrix, _BENDS))
+        # The offset has the curve in size. Bent again in each cell, it swings at small sizes.
+        terms = whiten(stratum.terms(task.matrix, curved=False))
         everyone, cells, ridge = slice(0, len(stratum)), _own_classes(stratum), _ridge(stratum)
         if not self.factored:
             return [_fit_stage(offset, terms, everyone, cells, ridge, last=True)]

@@ -11,7 +11,6 @@ import numpy as np
 from pyhetint._types import Floats
 from pyhetint.nuisance.propensity.independent import OWN, TINY, TREATED, Cells
 from pyhetint.nuisance.protocols import PropensityFit
-from pyhetint.sample.arrays import ModelMatrix
 from pyhetint.sample.strata import Cell, Stratum
 
 # The most probabilities in one batch of cells.
@@ -115,9 +114,3 @@ def offset_table(offset: Offset) -> Floats:
     for line, cell in zip(table, stratum.cells, strict=True):
         np.maximum(line, TINY * stratum.possible(cell)[stratum.composition], out=line)
     return table
-
-
-def correction_terms(stratum: Stratum, matrix: ModelMatrix, bends: int) -> Floats:
-    """The stratum's terms with so many of the curve in the composition; the offset has them all."""
-    straight = stratum.kept(matrix) < len(matrix.values) + len(stratum.compositions)
-    return stratum.terms(matrix)[: np.count_nonzero(straight) + bends]
