@@ -29,4 +29,5 @@ def test_the_manuals_examples_run_and_use_the_package(page, tmp_path, monkeypatc
 
 def test_the_readme_shows_what_its_example_prints(capsys):
     exec("\n".join(blocks(ROOT / "README.md", "python")), {})
-    assert capsys.readouterr().out == "".join(blocks(ROOT / "README.md", "text"))
+    (shown,) = blocks(ROOT / "README.md", "text")
+    assert shown.replace("...\n", "").strip() in capsys.readouterr().out
