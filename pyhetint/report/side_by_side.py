@@ -22,6 +22,7 @@ from pyhetint.report.ratios import (
     offer_tests,
     shared_facts,
 )
+from pyhetint.report.response import response_table
 from pyhetint.report.study import View
 from pyhetint.report.summary import Summary
 
@@ -58,6 +59,7 @@ def summarize_stack(
         *_first_stages(columns),
         fieller_grid(view.estimates, alpha, weak_only=True),
         *(() if slim else _tests(columns)),
+        *_response(columns),
         summary.notes_of(replace(view, study=study), [*lost, *notes]),
     ]
     return Summary(str(title or ""), sections, facts, figures)
@@ -95,6 +97,11 @@ def _tests(columns: dict[str, Column]) -> Iterator[Section]:
             yield offer_tests(column.stages[0], f" on {name}")
         elif column.view.main:
             yield [Paragraph(f"Joint tests for {name}:"), *summary.tests_of(column.view)[1:]]
+
+
+def _response(columns: dict[str, Column]) -> Iterator[Section]:
+    for name, column in columns.items():
+        yield from response_table(column.view.study.analysis.fit.sample, outcome=name)
 
 
 def plot_intervals(ax: Any, series: Mapping[str, pd.DataFrame], options: Mapping[str, Any]) -> Any:

@@ -131,3 +131,9 @@ def test_neighbours_without_a_cluster_stay_out_of_the_error_groups():
     compliers = phi.aipw("y ~ [took ~ z]" + right, d).fit()
     for result in (both, both.ratio("y.ADE(1)", "y.ADE(0)"), compliers):
         assert result.influence().index.equals(difference.influence().index)
+
+
+def test_the_summary_shows_response_for_each_adjusted_outcome(offers):
+    d = offers.assign(y2=offers.y2.mask(offers.index % 5 == 0))
+    text = str(phi.aipw("y + y2" + RIGHT, d, missing="adjust").fit().summary())
+    assert "Response by cell for y2:" in text and "Response by cell for y:" not in text
