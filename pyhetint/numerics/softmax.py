@@ -125,7 +125,7 @@ class Softmax:
         value = float(np.vdot(coefficients, self._totals - penalty / 2))
         gradient, ones = self._totals - penalty, np.ones(len(self.base), precision)
         coefficients = coefficients.astype(precision)
-        for part in blocks(len(self.chosen), len(self.base)):
+        for part in blocks(len(self.chosen), len(self.base) + len(self.terms)):
             terms: Floats = self.terms[:, part].astype(precision, copy=False)
             weighted = terms if self.weights is None else self._weighted[:, part].astype(precision)
             mass = coefficients @ terms
