@@ -88,9 +88,8 @@ def _lost_to_regression(clouds: Sequence[Cloud]) -> set[Regressor]:
     lost = []
     for cloud in clouds:
         outcome = cloud.pi.fitted.outcome
-        own = outcome.line() if isinstance(outcome, OlsFit) else {}
-        keys = [key for key, coefficient in own.items() if coefficient is None]
-        lost.append({Regressor(name != "peer", () if k is None else (k,)) for name, k in keys})
+        keys = outcome.unidentified() if isinstance(outcome, OlsFit) else []
+        lost.append({Regressor(*key) for key in keys})
     return set.intersection(*lost)
 
 

@@ -61,33 +61,36 @@ def _hypotheses(view: View) -> Iterator[_Hypothesis]:
         yield _Hypothesis("Effects the same for every subset", nulls.same_across_subsets, (kinds,))
 
 
-def _in_cells(view: View, hypothesis: _Hypothesis) -> tuple[JointTest | str, int]:
-    """The test on the effects shown, or why there is none; and its number of restrictions."""
-    count = 0
+def _in_cells(view: View, hypothesis: _Hypothesis) -> tuple[JointTest | str, str]:
+    """The test on the effects shown, or why there is none; and why a linear one might serve."""
+    estimates, why = view.estimates, "no cells bear on it"
+    of_cells = estimates.kind != "linear"
+    if of_cells and view.brief is not view and len(estimates.terms) > _MOST_RESTRICTIONS:
+        return "The cells are too many: call the test itself.", "the cells are too many"
     try:
         null = view.null(hypothesis.build, *hypothesis.arguments)
         if not (count := len(null.equalities)):
-            return _NO_CELLS, count
-        if count > _MOST_RESTRICTIONS and view.estimates.kind != "linear":
-            return f"It has {count:,} restrictions: call the test itself.", count
-        return view.study.analysis.test(null, "wald", seed=0), count
+            return _NO_CELLS, why
+        why = f"{count:,} restrictions are too many"
+        if of_cells and count > _MOST_RESTRICTIONS:
+            return f"It has {count:,} restrictions: call the test itself.", why
+        return view.study.analysis.test(null, "wald", seed=0), why
     except SupportError as error:
-        return str(error), count
+        return str(error), why
 
 
 def _or_in_line(
-    view: View, hypothesis: _Hypothesis, first: JointTest | str, count: int
+    view: View, hypothesis: _Hypothesis, first: JointTest | str, why: str
 ) -> JointTest | str:
     """A test with more restrictions than degrees of freedom has too many: it has little power."""
     test = first if isinstance(first, JointTest) else None
     if view.estimates.kind == "linear" or (test is not None and test.df_denom >= test.df_num):
         return first
     with suppress(PyhetintError):
-        null = view.linear_null(hypothesis.build, *hypothesis.arguments)
+        null = view.brief.linear_null(hypothesis.build, *hypothesis.arguments)
         if null.equalities and (test is None or len(null.equalities) < test.df_num):
-            view.study.analysis.estimate(view.linear_plan)
+            view.study.analysis.estimate(view.brief.linear_plan)
             linear = view.study.analysis.test(null, "wald", seed=0)
-            why = f"{count:,} restrictions are too many" if count else "no cells bear on it"
             note = f"In the linear summary, since {why}. {linear.note}"
             return replace(linear, note=note.strip())
     return first

@@ -145,6 +145,16 @@ class View:
         selection = self.selection
         return plan_linear(self.study.analysis.support, selection.scopes, *selection.line)
 
+    @property
+    def brief(self) -> View:
+        """These effects with the line that a summary uses: for many subsets, one for them all."""
+        few = len(self.study.analysis.support.subsets) <= _MOST_LINES
+        return self if few or self.estimates.kind == "linear" else self._pooled
+
+    @cached_property
+    def _pooled(self) -> View:
+        return replace(self, selection=replace(self.selection, line=(None, "subset")))
+
     @cached_property
     def opening(self) -> Estimates | None:
         """The linear summary that a summary opens with, unless half of it would be skipped."""
@@ -154,10 +164,7 @@ class View:
         if treated_as_wholes(analysis.fit.sample):
             return None
         try:
-            if len(analysis.support.subsets) <= _MOST_LINES:
-                plan = self.linear_plan
-            else:
-                plan = plan_linear(analysis.support, [EVERYONE], over="subset")
+            plan = self.brief.linear_plan
             return analysis.estimate(plan) if len(plan.estimands) > len(plan.skipped) else None
         except SupportError:
             return None
