@@ -18,7 +18,7 @@ from pyhetint.report.spreadsheet import csv_text
 from pyhetint.report.study import View
 
 # Facts that get a row only if some fit departs from them.
-_USUAL = {"Target": "all", "Average": "by cluster", "Weighted": "no"}
+_USUAL = {"Target": "all", "Average": "by cluster", "Weighted": "no", "Clusters": ""}
 
 
 class Column(NamedTuple):
@@ -158,7 +158,7 @@ def _facts(view: View) -> dict[str, str]:
         "Errors": study.analysis.variance.cov_type
         + (f" ({study.groups.name})" if study.groups else ""),
         "Units": f"{study.nobs:,}",
-        "Clusters": f"{study.n_clusters:,}",
+        "Clusters": f"{study.n_clusters:,}" if fit.sample.clustered else "",
     }
 
 
