@@ -79,7 +79,7 @@ class LogitLikelihood:
         value = point @ (self._totals - shrink / 2)
         for part in blocks(len(expected), len(self.terms), 4096):
             weights = None if self.weights is None else self.weights[part]
-            index = self.index(point, part).astype(precision, copy=False)
+            index: Floats = self.index(point, part).astype(precision, copy=False)
             capped = np.minimum(index, 80.0)
             odds = np.exp(capped)
             total = odds + 1.0

@@ -123,7 +123,8 @@ class Softmax:
     def _objective(self, coefficients: Floats, precision: type = float) -> tuple[float, Floats]:
         penalty = self._ridge * coefficients
         value = float(np.vdot(coefficients, self._totals - penalty / 2))
-        gradient, ones = self._totals - penalty, np.ones(len(self.base), precision)
+        gradient = self._totals - penalty
+        ones: Floats = np.ones(len(self.base), precision)
         coefficients = coefficients.astype(precision)
         for part in blocks(len(self.chosen), len(self.base) + len(self.terms)):
             terms: Floats = self.terms[:, part].astype(precision, copy=False)

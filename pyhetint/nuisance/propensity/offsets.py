@@ -57,9 +57,13 @@ def fit_offsets(task: Task) -> tuple[Sequence[Offset], list[Note]]:
     if sample.exposure_map.given:
         return fit_given(task)
     logits = fit_unit_logits(task, composition=True)
+    if deviation := shared_deviation(sample, logits.probability):
+        # Clusters then differ much by chance, and a curve in their size would follow that.
+        logits = fit_plain_logits(task)
+        deviation = shared_deviation(sample, logits.probability) or deviation
     probability, notes, scale = logits.probability, list(logits.notes), 1.0
     model: Independent | RandomIntercept = Independent(sample, probability, ROUGH.exact)
-    if deviation := shared_deviation(sample, probability):
+    if deviation:
         scale = float(steepening(deviation))
         with np.errstate(divide="ignore"):
             index = scale * (np.log(probability) - np.log1p(-probability))

@@ -69,6 +69,15 @@ def test_treatment_may_bend_with_size(villages, propensities, model):
     np.testing.assert_allclose(fitted.propensity.treated(), rate[fitted.position], atol=0.04)
 
 
+@pytest.mark.parametrize("bends", [False, True])
+def test_villages_that_move_together_bend_only_on_evidence(villages, propensities, bends):
+    d, rng = villages([3, 10, 20] * 100), np.random.default_rng(1)
+    middling = d.groupby("c").c.transform("size") == 10
+    d["z"] = 1 * (rng.random(len(d)) < expit(d.level + 1.5 * bends * middling))
+    logits = propensities(SHARES, d)[0].propensity.offset.logits
+    assert logits.composition == bends
+
+
 @settings(max_examples=6, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 @given(
     order=st.permutations(range(12)),
