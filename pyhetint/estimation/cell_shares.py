@@ -139,7 +139,8 @@ def _bands(fitted: FittedStratum, classes: Ints, groups: Ints) -> Ints:
     """Join classes of similar sizes. Units without neighbours stay apart, as they have no share."""
     count = max(int(groups.sum()) // _BAND, 1)
     bands = 1 + ((groups.cumsum() - groups) * count // groups.sum())[classes]
-    return compress(bands * fitted.stratum.compositions.any(axis=0)[fitted.stratum.composition])[0]
+    neighbours = fitted.stratum.compositions.sum(axis=0)[fitted.stratum.composition]
+    return compress(bands * (neighbours > 0))[0]
 
 
 def _typical_propensity(fitted: FittedStratum, units: Bools) -> Floats:
