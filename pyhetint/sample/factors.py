@@ -108,8 +108,11 @@ def having(lacking: Lacking, rows: Bools) -> Bools:
     return rows
 
 
-def check_width(n_columns: int, n_rows: int, widest: str = "") -> None:
-    """Refuse a model matrix that is too large, before it is made."""
+def check_width(n_columns: int, n_rows: int, widest: str = "", held: int = 0) -> None:
+    """Refuse a model matrix that is too large, before it is made.
+
+    ``held`` is the number of its lines that were computed already, whose memory is its own.
+    """
     blame = widest and f" The widest term is {widest}."
     if n_columns > MAX_COLUMNS:
         raise DataError(too_many_columns(n_columns) + blame)
@@ -119,7 +122,7 @@ def check_width(n_columns: int, n_rows: int, widest: str = "") -> None:
             f"values, which is the limit. {SMALLER}{blame}"
         )
     needed = 8 * _COPIES * n_columns * n_rows
-    if n_columns * n_rows > _SMALL and needed > (spare := spare_memory()):
+    if n_columns * n_rows > _SMALL and needed > (spare := spare_memory() + 8 * held * n_rows):
         raise DataError(
             f"{n_columns:,} design columns for {n_rows:,} rows need about {needed / 1e9:.1f} GB of "
             f"memory, and the limit here is {max(spare, 0) / 1e9:.1f} GB. {SMALLER}{blame}"

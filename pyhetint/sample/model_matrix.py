@@ -47,7 +47,7 @@ class _Builder:
         self._factors: dict[Expression, Factor] = {}
         self._lines: dict[Expression, dict[str, Floats]] = {}
         self.lacking: Lacking = {}
-        n_lines = 0
+        self._held = 0
         for expression in terms.factors:
             factor = self._factors[expression] = covariates.evaluate(expression, degree)
             self.lacking |= factor.lacking
@@ -55,7 +55,8 @@ class _Builder:
                 lines, indicators = covariates.filled(factor)
                 self._lines[expression] = lines | indicators
                 # Terms that are each small enough must not fill the memory together.
-                check_width(n_lines := n_lines + len(lines), len(covariates.kept))
+                self._held += len(lines)
+                check_width(self._held, len(covariates.kept), held=self._held)
         self._absorbed = [[covariates.levels(part) for part in parts] for parts in absorbed]
         for factor in itertools.chain.from_iterable(self._absorbed):
             self.lacking |= factor.lacking
@@ -69,7 +70,7 @@ class _Builder:
             if not self._absorbs(product)
         }
         widest = ":".join(each.name for each in max(widths, key=widths.__getitem__, default=()))
-        check_width(sum(widths.values()), len(position), widest)
+        check_width(sum(widths.values()), len(position), widest, self._held)
         complete = self._complete
         values, names = np.empty((sum(widths.values()), len(position))), dict[str, int]()
         absorbed = [_fixed_effect(parts, position) for parts in self._absorbed]
