@@ -166,10 +166,6 @@ class OlsFit(OutcomeFit):
             if any(abs(gap @ each[: len(gap)]) > UNMOVED * np.abs(gap).max() for each in changes)
         ]
 
-    def line(self) -> dict[tuple[str, int | None], None]:
-        lost = self.unidentified()
-        return {("own" if own else "peer", axes[0] if axes else None): None for own, axes in lost}
-
     @cached_property
     def _aliased(self) -> list[Regression]:
         functions = self._common.aliased if self._common else ()
