@@ -106,10 +106,9 @@ for cut in (0.7, 0.8, 0.9):
     print(f"{label}: {fit.params[label]:.3f} ({fit.bse[label]:.3f})")
 
 # %% [markdown]
-# At the middle and high shares the direct effect is large in every column. At the low share it
-# depends more on how a few small villages are weighted. The spillovers are not stable. With people
-# counted equally, the one on voucher holders falls by over half and loses its star, and the one on
-# the others gains two. With a single cut, the first ranges from 0.08 to 0.12.
+# The direct effect is large in every column. The spillovers are not stable. With people counted
+# equally, the one on voucher holders falls by over half and loses its star, and the one on the
+# others gains two. With a single cut, the first ranges from 0.08 to 0.12.
 #
 # ## The table for the paper
 #
@@ -121,7 +120,7 @@ print(table.as_latex(caption="Vouchers and collecting HIV test results", label="
 # %% [markdown]
 # ## What the sample can show
 #
-# Vouchers work on those who hold them. Most spillover estimates are positive, but their size and
+# Vouchers work on those who hold them. Every spillover estimate is positive, but their size and
 # significance depend on choices that the data does not settle. They also compare villages whose
 # odds differed for unknown reasons. If those reasons bear on collecting results, the spillovers
 # are confounded, and no random intercept repairs that. A firm answer needs an experiment that
