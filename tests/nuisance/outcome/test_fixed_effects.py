@@ -117,8 +117,20 @@ def test_an_unidentified_effect_is_skipped(data, estimator):
     assert "fixed effects for school leave it unidentified" in str(results.summary())
     with pytest.raises(phi.SupportError, match="unidentified"):
         results.test_spillover()
+
+
+@pytest.mark.parametrize("estimator", [phi.aipw, phi.ipw])
+def test_effects_for_the_clusters_leave_no_cell_identified(data, estimator):
     with pytest.raises(phi.SupportError, match="unidentified"):
         estimator(PLAIN + " | c", data).fit()
+
+
+@pytest.mark.filterwarnings("ignore::pyhetint.PyhetintWarning")
+def test_effects_for_the_clusters_leave_ols_only_the_product(data):
+    """Within a cluster z + g is constant, so only z:g can be told from the rest."""
+    theirs = smf.ols("y ~ z + z:g + x + C(c)", data[:600]).fit().params["z:g"]
+    ours = phi.ols(PLAIN + " | c", data[:600]).fit().params
+    assert ours.to_dict() == pytest.approx({"own_peer": theirs})
 
 
 def test_effects_for_the_clusters_leave_the_direct_effect_without_interference(data):
