@@ -20,6 +20,7 @@ from pyhetint.estimation.components import Component, Rule, StratumScore
 from pyhetint.estimation.events import floor_note, missing_variance
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.population import Averaging, Population, averaging_of
+from pyhetint.estimation.totals import WholeScore, is_whole
 from pyhetint.estimation.weighting import MixtureScore, effective_size
 
 if TYPE_CHECKING:
@@ -122,8 +123,9 @@ def score(fit: Fit, components: Sequence[Component], plain: bool = False) -> Sco
 def _score_strata(
     fit: Fit, rule: Rule, averagings: list[Averaging], plain: bool
 ) -> list[StratumScore]:
+    mixture = WholeScore if is_whole(fit, rule) else MixtureScore
     return [
-        rule.score(fit, averaging, plain) or MixtureScore(fit, averaging, rule, plain)
+        rule.score(fit, averaging, plain) or mixture(fit, averaging, rule, plain)
         for averaging in averagings
     ]
 

@@ -6,11 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pyhetint._types import Floats
 from pyhetint.estimation.cells import KINDS, Entry, entries, entries_at, plan_entries
-from pyhetint.estimation.components import Allocated, Component
+from pyhetint.estimation.components import Allocated, Component, Rule
+from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.plan import Estimand, Term, make_label
 from pyhetint.estimation.population import EVERYONE
 from pyhetint.estimation.support import Support
+from pyhetint.estimation.weighting import CellGroup, MixtureScore
+from pyhetint.estimation.within_bins import Bin
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.strata import Cell, Stratum
 
@@ -34,6 +38,42 @@ def treated_as_wholes(sample: Sample) -> bool:
         arm.any() and np.mean(counts[arm] == z * sizes[arm]) > 1 - 2 * _STRAY
         for z, arm in enumerate(arms)
     )
+
+
+def is_whole(fit: Fit, rule: Rule) -> bool:
+    """Whether a rule treats everyone or nobody, in a sample whose clusters are all like that."""
+    if not isinstance(rule, Allocated) or {*rule.alphas} != {rule.z}:
+        return False
+    return fit.settings.propensity is not None and treated_as_wholes(fit.sample)
+
+
+class WholeScore(MixtureScore):
+    """Own treatment then fixes the cell, so its probability gives the weights at every size."""
+
+    def _weigh(self, mixture: list[tuple[Cell, Floats]], single: bool) -> list[CellGroup]:
+        fitted, stratum = self.averaging.fitted, self.averaging.fitted.stratum
+        assert fitted.propensity is not None
+        self._z, self._treated = mixture[0][0].z, fitted.propensity.treated()
+        self._own = np.maximum(
+            self._treated if self._z else 1 - self._treated, fitted.trim or 1e-12
+        )
+        cells = CellGroup(np.ones(len(self.averaging.masses)), float(self.averaging.masses.sum()))
+        for cell, mix in mixture:
+            span = stratum.span(cell)
+            aimed = self.averaging.expected[span] * mix[stratum.composition[span]]
+            self.weights[span] = aimed / self._own[span]
+            if aimed.any():
+                cells.spans[cell] = span
+        return [cells] if cells.spans else []
+
+    def _move_within(self, found: Bin, z: int, mix: Floats) -> float:
+        return 0.0
+
+    def through_propensity(self) -> Floats | None:
+        propensity, terms = self.averaging.fitted.propensity, self.weighted_errors()
+        assert propensity is not None
+        by_treated = -terms if self._z else terms * self._treated / self._own
+        return propensity.influence(0 * terms, by_treated + terms * self.averaging.treated)
 
 
 def plan_totals(support: Support, found: Sequence[Entry]) -> list[Estimand]:

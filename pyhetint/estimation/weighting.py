@@ -37,7 +37,7 @@ _FIXED_COUNT = Note(
 
 
 @dataclass
-class _CellGroup:
+class CellGroup:
     """Cells whose weights are normalised together: one with support, or an arm's thin ones."""
 
     coefficient: Floats
@@ -85,10 +85,10 @@ class MixtureScore(StratumScore):
             self._centre()
         self.correction = float(self.weights[self.touched] @ self._errors[self.touched])
 
-    def _weigh(self, mixture: list[tuple[Cell, Floats]], single: bool) -> list[_CellGroup]:
+    def _weigh(self, mixture: list[tuple[Cell, Floats]], single: bool) -> list[CellGroup]:
         fitted, expected = self.averaging.fitted, self.averaging.expected
         stratum, least = fitted.stratum, self._fit.settings.min_clusters
-        groups: dict[Cell | int, _CellGroup] = {}
+        groups: dict[Cell | int, CellGroup] = {}
         for cell, mix in mixture:
             span = stratum.span(cell)
             weights = np.multiply(expected[span], fitted.inverse[span], out=self.weights[span])
@@ -98,7 +98,7 @@ class MixtureScore(StratumScore):
                 len(weights) >= least and count_distinct(fitted.group[span][weights > 0]) >= least
             )
             if (cells := groups.get(key := cell if alone else cell.z)) is None:
-                cells = groups[key] = _CellGroup(np.zeros(len(mix)))
+                cells = groups[key] = CellGroup(np.zeros(len(mix)))
             cells.coefficient += mix
             cells.mass += float(mix @ self.averaging.masses)
             if weights.any():

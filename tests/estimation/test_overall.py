@@ -91,3 +91,13 @@ def test_differences_between_blocks_add_nothing_to_the_errors(trial, terms, opti
         for d in (level, level.assign(y=level.y + 2 * level.block))
     )
     np.testing.assert_allclose(after, before, rtol=0.15)
+
+
+def test_whole_clusters_of_very_many_sizes():
+    rng = np.random.default_rng(2)
+    d = units(np.ceil(1 + rng.lognormal(2.7, 0.8, 300)).astype(int))
+    d["z"] = 1 * (rng.random(300) < 0.6)[d.c]
+    d["y"] = d.z + d.e + 0.5 * rng.normal(size=300)[d.c]
+    found, plain = (phi.aipw(f"y ~ z | exposure(c{t})", d).fit() for t in ("", ", measure='none'"))
+    assert found.params["total"] == pytest.approx(plain.params["ADE"], abs=0.5 * plain.bse["ADE"])
+    assert found.bse["total"] == pytest.approx(plain.bse["ADE"], rel=0.1)
