@@ -20,7 +20,7 @@ from harness import Harness
 from scipy.special import expit
 
 import pyhetint as phi
-from pyhetint.simulate import Simulation, households, villages
+from pyhetint.simulate import Simulation, households, network, villages
 
 BASELINE = "y ~ z*(exposure_child + exposure_parent + x + mean_x_child + mean_x_parent)"
 SHARES = 'measure="share", bins=[0, 0.45, 0.55]'
@@ -88,6 +88,13 @@ def with_hubs(rows, degree, size=3_125):
     ties = pd.DataFrame({"id": unit, "neighbour": unit - unit % size + place})
     ties = ties.query("id != neighbour").drop_duplicates()
     return clusters(rows, size, "network=edges, unit=id", ties=ties)
+
+
+def with_outcomes(count):
+    design, rng = households(5_000, seed=0), np.random.default_rng(0)
+    outcomes = {f"y{k}": design.data["y"] + rng.normal(size=20_000) for k in range(count)}
+    formula = " + ".join(outcomes) + design.formula.removeprefix("y")
+    return Simulation(design.data.assign(**outcomes), design.truth, formula)
 
 
 def twenty_covariates():
@@ -223,6 +230,13 @@ GROWTH = {
     "rows, from 100,000": lambda times: households(25_000 * times, seed=0),
     "cluster size, from 100": lambda times: clusters(20_000 * times, 100 * times, SHARES),
     "levels, from 300 on 20,000 rows": lambda times: with_levels(5_000 * times, 300 * times),
+    "subsets, from 2, without interference": lambda times: clusters(
+        20_000, 20, 'measure="none"', 2 * times
+    ),
+    "ties, from 3 each": lambda times: network(
+        200, size=100, degree=3 * times, bins=(0, times, 2 * times), seed=0
+    ),
+    "outcomes, from 1": with_outcomes,
     "degree of unbinned hubs, from 300": lambda times: with_hubs(50_000, 300 * times),
 }
 
