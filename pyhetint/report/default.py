@@ -22,6 +22,8 @@ from pyhetint.sample.roster import explain
 from pyhetint.sample.source import Source
 
 _WHOLES = "Whole clusters are treated together, or nearly all are"
+# The word that marks an effect as lost to the fixed effects, which coarser cells would not mend.
+_ABSORBED = "unidentified"
 
 
 def default_plan(analysis: Analysis, source: Source) -> Plan:
@@ -34,11 +36,14 @@ def default_plan(analysis: Analysis, source: Source) -> Plan:
         for planner in _fallbacks(fit):
             with suppress(SupportError):
                 analysis.estimate(plan := planner(support))
-                plan.notes.append(Advice(f"The cells are too thin. {advise(fit, source)}"))
+                absorbed = _ABSORBED in str(error)
+                text = str(error) if absorbed else f"The cells are too thin. {advise(fit, source)}"
+                plan.notes.append(Advice(text))
                 return plan
         parts = [*_likely_causes(fit, source), str(error), explain(source.dropped), source.advice]
         raise SupportError(" ".join(filter(None, parts))) from None
-    if sum(_has_arms(fit, term) for term, _ in estimates.skipped) > len(estimates.terms):
+    thin = [term for term, why in estimates.skipped if _ABSORBED not in why]
+    if sum(_has_arms(fit, term) for term in thin) > len(estimates.terms):
         plan.notes.append(Advice(f"Most effects lack support. {advise(fit, source)}"))
     return plan
 
@@ -76,8 +81,8 @@ def _fallbacks(fit: Fit) -> Iterator[Callable[[Support], Plan]]:
 def _plan_line(support: Support) -> Plan:
     plan = plan_linear(support, [EVERYONE])
     text = (
-        "No single cell has support, so these are the coefficients of the linear summary, which "
-        "uses thin cells too."
+        "No single cell has the support for an effect, so these are the coefficients of the linear "
+        "summary, which uses thin cells too."
     )
     plan.notes.append(Note(text, serious=True))
     return plan

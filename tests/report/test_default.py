@@ -96,6 +96,11 @@ def test_effects_on_the_untreated_alone_need_no_advice():
     assert not any("lack support" in note for note in results.notes)
 
 
+def test_cells_lost_to_fixed_effects_are_not_called_thin():
+    results = phi.ols("y ~ z | exposure(village) | village", villages([0.5], 200, (4, 4))).fit()
+    assert "fixed effects for village" in results.notes[0]
+
+
 def test_thin_arms_are_told_to_lower_the_threshold():
     data = villages([0.2, 0.4, 0.6, 0.8], 14)
     data.loc[data["village"] > 10, "rate"] = 0.2
