@@ -1,6 +1,5 @@
 """Coverage in saturation experiments, and the level and power of the randomization test."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,113 +9,107 @@ from harness import Harness, accuracy
 import pyhetint as phi
 from pyhetint.simulate import Simulation, saturation
 
-BLOCKS = {"blocks": 4, "block_odds": 2.0, "block_effect": 1.0}
-INELIGIBLES = {"eligible": 0.6, "saturations": (0, 0.5, 1), "spillover": (0.5, 0.25)}
 STUDIES = {
-    "pure control, survey, take-up": {"shares": (2, 1, 1), "sampled": 0.5, "take_up": 0.6},
-    "blocks": BLOCKS,
-    "ineligibles": INELIGIBLES,
+    "blocks, survey, take-up": {
+        "blocks": 4,
+        "block_odds": 2.0,
+        "block_effect": 1.0,
+        "sampled": 0.5,
+        "take_up": 0.6,
+    },
+    "ineligibles": {"eligible": 0.6, "saturations": (0, 0.5, 1), "spillover": (0.5, 0.25)},
 }
 
 
-def effects(simulation, formula=None, **options):
-    results = phi.aipw(formula or simulation.formula, simulation.data, **options).fit()
-    tables = [results.tidy(), results.total().tidy(), results.overall().tidy()]
-    return pd.concat(tables).drop_duplicates("term")
+def with_design(simulation):
+    """The formula lacks the blocks, so that the design alone must allow for their odds."""
+    formula = simulation.formula.removesuffix(" + C(block)")
+    return effects(phi.aipw(formula, simulation.data, propensity=simulation.propensity))
 
 
-def analyses(simulation):
-    known = {"propensity": simulation.propensity}
-    found = {"TwoStage": partial(effects, simulation, **known)}
-    if simulation.formula.endswith("C(block)"):
-        formula = simulation.formula.removesuffix(" + C(block)")
-        found["TwoStage, no block terms"] = partial(effects, simulation, formula, **known)
-    if simulation.data["block"].nunique() <= BLOCKS["blocks"]:
-        found["no design"] = partial(effects, simulation)
-    return found
+def without_design(simulation):
+    return effects(phi.aipw(simulation.formula, simulation.data))
+
+
+def effects(model):
+    results = model.fit()
+    return [results, results.overall()]
 
 
 def coverage(harness):
-    """Of the direct, spillover, total and overall effects' 95% intervals."""
+    """Of the 95% intervals of the effects that fit() reports, and of the overall effects."""
     designs = {
         f"{name}, {n} villages": partial(saturation, n, interaction=0.3, **options)
         for name, options in STUDIES.items()
         for n in (40, 200)
     }
-    pairs = {"saturations": (0, 0.5), "blocks": 20, "block_effect": 1.0}
-    designs["matched pairs, 40 villages"] = partial(without_blocks, 40, **pairs)
+    analyses = {"TwoStage": with_design, "no design": without_design}
     for name, design in harness.chosen(designs):
-        table = harness.study(name, design, analyses).table.dropna(subset="truth")
+        table = harness.study(name, design, analyses, draws=750).table.dropna(subset="truth")
         for analysis, rows in table.groupby("estimator", sort=False):
             yield {"design": name, "analysis": analysis, **accuracy(rows)}
 
 
-def without_blocks(*arguments, **options):
-    simulation = saturation(*arguments, **options)
-    return replace(simulation, formula=simulation.formula.removesuffix(" + C(block)"))
+def bernoulli(village, rng):
+    return phi.Bernoulli(0.5), {"z": rng.random(len(village)) < 0.5}
 
 
-def twelve_villages(kind, spillover, seed):
+def complete(village, rng):
+    return phi.CompleteRandomization(), {"z": rng.permutation(len(village)) % 2}
+
+
+def stated_saturations(village, rng):
+    arm = rng.choice([0.25, 0.75], 12)[village]
+    return phi.TwoStage([0.25, 0.75], [0.5, 0.5]), {"z": rng.random(len(village)) < arm}
+
+
+def dealt_arms(village, rng):
+    arm = rng.permutation([0.25, 0.75] * 6)[village]
+    rank = pd.Series(rng.random(len(village))).groupby(village).rank()
+    return phi.TwoStage(), {"z": rank <= np.round(arm * np.bincount(village)[village]), "arm": arm}
+
+
+def twelve_villages(assign, spillover, seed):
     """Lognormal outcomes with a village shock, and a large direct effect that varies."""
     rng = np.random.default_rng(seed)
     sizes = rng.integers(10, 41, 12)
     village = np.repeat(np.arange(12), sizes)
-    data = pd.DataFrame({"village": village})
-    exposure = "village, measure='share', bins=[0, 0.5]"
-    if kind == "Bernoulli":
-        design, z = phi.Bernoulli(0.5), rng.random(len(data)) < 0.5
-    elif kind in ("CompleteRandomization", "CustomDesign"):
-        design = phi.CompleteRandomization()
-        if kind == "CustomDesign":
-            design = phi.CustomDesign(reshuffle, draws=100)
-        z = rng.permutation(len(data)) % 2
-    else:
-        arms = (
-            rng.choice([0.25, 0.75], 12) if "numbers" in kind else rng.permutation([0.25, 0.75] * 6)
-        )
-        data["arm"] = arms[village]
-        rank = pd.Series(rng.random(len(data))).groupby(village).rank()
-        fixed = rank <= np.round(arms * sizes)[village]
-        z = fixed if "fixed" in kind else rng.random(len(data)) < data["arm"]
-        design = phi.TwoStage([0.25, 0.75], [0.5, 0.5]) if "numbers" in kind else phi.TwoStage()
-        exposure = exposure if "counted" in kind else "village, given=arm"
-    data["z"] = z = np.asarray(z, dtype=int)
+    design, assignment = assign(village, rng)
+    data = pd.DataFrame({"village": village, **assignment}).astype({"z": int})
+    z = data["z"].to_numpy()
     share = (np.bincount(village, z)[village] - z) / (sizes[village] - 1)
     base = np.exp(rng.normal(size=len(data)) + 0.3 * rng.normal(size=12)[village])
     data["y"] = base + z * (5 + base) + spillover * data.get("arm", share >= 0.5)
-    return Simulation(data, {}, f"y ~ z | exposure({exposure})", propensity=design)
+    exposure = "given=arm" if "arm" in data else "measure='share', bins=[0, 0.5]"
+    return Simulation(data, {}, f"y ~ z | exposure(village, {exposure})", propensity=design)
 
 
-def reshuffle(data, rng):
-    return rng.permutation(data["z"].to_numpy())
-
-
-def both_tests(simulation):
+def both_tests(redraws, simulation):
     model = phi.aipw(
         simulation.formula, simulation.data, propensity=simulation.propensity, min_clusters=2
     )
     results = model.fit()
     seed = int(simulation.data["y"].sum() * 1e6)
-    exact = partial(results.randomization_test, "spillover", 59, seed, progress=False)
+    exact = partial(results.randomization_test, "spillover", redraws, seed, progress=False)
     return {"randomization": exact, "Wald": results.test_spillover}
 
 
 def randomization(harness):
-    """Rejections of no spillover at 5% in 12 clusters; a test that cannot run does not reject."""
-    kinds = [
-        "Bernoulli",
-        "CompleteRandomization",
-        "CustomDesign",
-        "TwoStage with numbers, counted",
-        "TwoStage with numbers, given",
-        "TwoStage(), fixed counts",
-        "TwoStage(), independent within",
-    ]
-    for name, kind in harness.chosen({kind: kind for kind in kinds}):
+    """Rejections of no spillover at 5% in 12 clusters; a test that cannot run does not reject.
+
+    The level is exact with as few as 19 redraws. Power needs more.
+    """
+    assignments = {
+        "Bernoulli": bernoulli,
+        "CompleteRandomization": complete,
+        "TwoStage with numbers": stated_saturations,
+        "TwoStage()": dealt_arms,
+    }
+    for name, assign in harness.chosen(assignments):
         row = {"design": name}
-        for column, spillover, draws in (("level", 0, 600), ("power", 4, 150)):
-            design = partial(twelve_villages, kind, spillover)
-            study = harness.study(f"{name} {column}", design, both_tests, draws)
+        for column, spillover, draws, redraws in (("level", 0, 400, 19), ("power", 4, 100, 59)):
+            design = partial(twelve_villages, assign, spillover)
+            study = harness.study(f"{name} {column}", design, partial(both_tests, redraws), draws)
             rejected = study.draws["p_value"].le(0.05).groupby(study.draws["estimator"]).sum()
             for test in ("randomization", "Wald"):
                 row[f"{column}, {test}"] = f"{rejected.get(test, 0) / len(study.seeds):.1%}"
