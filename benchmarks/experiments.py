@@ -33,7 +33,7 @@ def without_design(simulation):
 
 def effects(model):
     results = model.fit()
-    return [results, results.overall()]
+    return pd.concat([results.tidy(), results.overall().tidy()])
 
 
 def coverage(harness):
