@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sized
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -201,6 +201,10 @@ class Model:
             if note.serious:
                 warn(note.text)
         return Effects(origin)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        remedy = " Call fit() first." if name[:1] != "_" and hasattr(Effects, name) else ""
+        raise AttributeError(f"A Model has no {name}.{remedy}")
 
     def __repr__(self) -> str:
         return f"<{self._estimator} model: {self._source.specification.whole_text}>"

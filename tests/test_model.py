@@ -213,3 +213,9 @@ def test_an_effect_that_one_cluster_carries_is_noted(siblings):
     results = phi.aipw(PLAIN, siblings, weights=1 + 1000 * heavy).fit()
     fragile = results.df.index[results.df < 3]
     assert f"most of the weight for {fragile[0]}" in results.notes[-1]
+
+
+def test_a_model_that_is_not_fitted_says_so():
+    model = phi.aipw("y ~ z | exposure(cluster)", phi.simulate.households(50, seed=0).data)
+    with pytest.raises(AttributeError, match=r"no summary\. Call fit\(\) first"):
+        model.summary()
