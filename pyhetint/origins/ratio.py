@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyhetint._types import Floats, Note
-from pyhetint.errors import PyhetintError, SupportError
+from pyhetint._types import Bools, Floats, Note
+from pyhetint.errors import PyhetintError, SupportError, listing
 from pyhetint.estimation.plan import Term
 from pyhetint.inference.estimates import Estimates
 from pyhetint.inference.hypotheses import read_hypothesis
 from pyhetint.inference.joint import JointTest, Restrictions
-from pyhetint.inference.ratios import divide
+from pyhetint.inference.ratios import WEAK, divide, strength
 from pyhetint.origins.origin import NullOf, Origin, Planner
-from pyhetint.report.ratios import summarize_ratios, weak_note
+from pyhetint.report.ratios import is_weak_note, summarize_ratios, weak_note
 from pyhetint.report.side_by_side import plot_intervals
 from pyhetint.report.study import View
 from pyhetint.report.summary import Summary
@@ -42,8 +42,7 @@ class Ratio(Origin):
     @property
     def notes(self) -> tuple[Note, ...]:
         # The parent's own denominators are not those shown here.
-        weak = weak_note(self.parent.view.estimates, "first stage")
-        inherited = [note for note in self.parent.notes if note not in weak]
+        inherited = [note for note in self.parent.notes if not is_weak_note(note)]
         return (*inherited, *self.estimates.notes)
 
     def only_fit(self, what: str) -> View:
@@ -83,8 +82,19 @@ def find_ratio(parent: Origin, numerator: Any, denominator: Any, name: str | Non
     ratios = divide(estimates, [Term(label, "ratio")], top[None], bottom[None])
     if not ratios.errors[0] > 0:
         raise SupportError(f"{above}/{below} is a constant, with no sampling error.")
-    notes = (*ratios.notes, *weak_note(ratios, "denominator"))
+    used = (top[:-1] != 0) | (bottom[:-1] != 0)
+    notes = (*ratios.notes, *weak_note(ratios, "denominator"), *_weak_parts_note(estimates, used))
     return Ratio(parent, replace(ratios, kind="ratio", axes=(), notes=notes))
+
+
+def _weak_parts_note(estimates: Estimates, used: Bools) -> list[Note]:
+    """Fieller's set takes a ratio's parts to be normal, which ratios with a weak stage are not."""
+    weak = [estimates.labels[row] for row in np.flatnonzero(used & (strength(estimates) < WEAK))]
+    text = (
+        f"This ratio is built on {listing(weak)}, whose own first stage or denominator is weak. "
+        "Neither its error nor its Fieller's set allows for that."
+    )
+    return [Note(text, serious=True)] if weak else []
 
 
 def _combination(estimates: Estimates, given: Any, option: str) -> tuple[Floats, str]:

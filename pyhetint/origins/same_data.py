@@ -8,13 +8,19 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from pyhetint._types import Note
+from pyhetint._types import Bools, Note
 from pyhetint.errors import DataError, PyhetintError
 from pyhetint.origins.origin import Origin
+from pyhetint.origins.ratio import Ratio
+from pyhetint.origins.shared_rows import (
+    Pairs,
+    compared_columns,
+    differing_columns,
+    hashed,
+    shared_rows,
+)
 from pyhetint.origins.stack import Stack
 from pyhetint.report.study import Study
-
-_GROUP = "\0group"
 
 
 def line_up(members: Mapping[str, Origin], left_out: tuple[Note, ...] = ()) -> Stack:
@@ -23,7 +29,7 @@ def line_up(members: Mapping[str, Origin], left_out: tuple[Note, ...] = ()) -> S
     for (name, first), (other, second) in combinations(studies.items(), 2):
         if first.source.table is not second.source.table or first.groups is not second.groups:
             _check_pair(f"{name!r} and {other!r}", first, second)
-    ids = {name: _group_ids(member) for name, member in members.items()}
+    ids = {name: _member_groups(member) for name, member in members.items()}
     groups, *others = ids.values()
     for more in others:
         groups = groups if more.equals(groups) else groups.append(more[~more.isin(groups)])
@@ -35,17 +41,14 @@ def line_up(members: Mapping[str, Origin], left_out: tuple[Note, ...] = ()) -> S
 
 
 def count_units(studies: Sequence[Study]) -> int:
-    """The units that some fit averages. Those of different frames are told apart by index."""
-    first, *others = studies
-    if not others:
-        return first.nobs
-    same = all(first.source.table.index.equals(each.source.table.index) for each in others)
-    units = []
-    for study in studies:
-        sample = study.analysis.fit.sample
-        rows = sample.position[sample.averaged]
-        units.append(pd.Index(rows) if same else study.source.table.index.to_flat_index()[rows])
-    return max(units[0].append(units[1:]).nunique(), *map(len, units))
+    """The units that some fit averages."""
+    if len(studies) == 1:
+        return studies[0].nobs
+    uncounted = [_averaged(study) for study in studies]
+    for earlier, later in combinations(range(len(studies)), 2):
+        if rows := shared_rows(studies[earlier].source, studies[later].source):
+            uncounted[later][rows[1][uncounted[earlier][rows[0]]]] = False
+    return sum(int(each.sum()) for each in uncounted)
 
 
 def count_clusters(studies: Sequence[Study]) -> int:
@@ -59,8 +62,15 @@ def count_clusters(studies: Sequence[Study]) -> int:
     return len(ids[0].append(ids[1:]).unique())
 
 
-def _group_ids(origin: Origin) -> pd.Index:
-    return origin.groups if isinstance(origin, Stack) else origin.influence().index
+def _member_groups(member: Origin) -> pd.Index:
+    while isinstance(member, Ratio):
+        member = member.parent
+    return member.groups if isinstance(member, Stack) else _group_ids(member.view.study)
+
+
+def _group_ids(study: Study) -> pd.Index:
+    ids = study.source.cluster_ids if study.groups is None else study.groups.ids
+    return pd.Index(ids, name=_group_name(study))
 
 
 def _check_pair(pair: str, first: Study, second: Study) -> None:
@@ -70,24 +80,20 @@ def _check_pair(pair: str, first: Study, second: Study) -> None:
             f"{pair} allow for different dependence: {' and '.join(sorted(kernels))}. Fit both "
             "with the same cov_type and cov_kwds."
         )
-    tables = first.source.table, second.source.table
-    names = sorted(
-        name for name in _roles(first) | _roles(second) if all(name in t for t in tables)
-    )
-    if not names:
+    if not compared_columns(first.source, second.source):
         raise DataError(f"{pair} come from different data: they have no column in common.")
-    one, two = (_rows(study, names) for study in (first, second))
-    if (matched := _match(one, two, names)) is None:
+    if (rows := shared_rows(first.source, second.source)) is None:
+        names = ", ".join(differing_columns(first.source, second.source))
         raise DataError(
-            f"{pair} come from different data: their rows differ in {', '.join(names)}. Fit both "
-            "on one frame, and choose a subgroup with focal= or by a filter that keeps the index."
+            f"{pair} come from different data: their rows differ in {names}. Fit both on one "
+            "frame: give a changed column a new name, and choose a subgroup with focal= or by a "
+            "filter that keeps the index."
         )
-    shared = matched[(matched[f"{_GROUP}_x"] != 0) & (matched[f"{_GROUP}_y"] != 0)]
-    alike = (shared[f"{_GROUP}_x"] == shared[f"{_GROUP}_y"]).all()
-    if not (alike if len(shared) else _group_name(first) == _group_name(second)):
+    if not _groups_agree(first, second, rows):
+        names = " and ".join(dict.fromkeys(map(_group_name, (first, second))))
         raise DataError(
-            f"{pair} have different error groups, {_group_name(first)} and {_group_name(second)}, "
-            'so their influence values do not line up. Fit both with one cov_kwds={"groups": ...}.'
+            f"{pair} have different error groups ({names}), so their influence values do not line "
+            'up. Fit both with one cov_kwds={"groups": ...}.'
         )
 
 
@@ -100,43 +106,37 @@ def _group_name(study: Study) -> str:
     return study.groups.name if study.groups else study.source.cluster_name
 
 
-def _roles(study: Study) -> set[str]:
-    """The columns of the outcome, the treatment and the ids."""
-    specification = study.source.specification
-    expressions = [*specification.outcomes, specification.treatment, *specification.exposure.keys]
-    return set().union(*(expression.variables for expression in expressions))
+def _averaged(study: Study) -> Bools:
+    """Which rows of the frame are averaged."""
+    sample, rows = study.analysis.fit.sample, np.zeros(len(study.source.table), dtype=bool)
+    rows[sample.position[sample.averaged]] = True
+    return rows
 
 
-def _rows(study: Study, names: list[str]) -> pd.DataFrame:
-    """Per row of the frame, a hash of each column and of its error group's id; 0 without one."""
-    table, sample = study.source.table, study.analysis.fit.sample
-    hashes = {name: _hashed(table.column(name).values) for name in names}
-    ids = study.source.cluster_ids if study.groups is None else study.groups.ids
-    hashes[_GROUP] = np.zeros(len(table), dtype=np.uint64)
-    group = study.analysis.fit.groups[sample.cluster[sample.averaged]]
-    hashes[_GROUP][sample.position[sample.averaged]] = _hashed(pd.Series(list(ids)))[group] | 1
-    return pd.DataFrame(hashes, table.index.to_flat_index())
+def _groups_agree(first: Study, second: Study, rows: Pairs) -> bool:
+    """Whether shared rows have the same error group or, failing any, shared clusters do."""
+    both = _averaged(first)[rows[0]] & _averaged(second)[rows[1]]
+    if both.any():
+        return np.array_equal(_row_groups(first)[rows[0][both]], _row_groups(second)[rows[1][both]])
+    if _group_name(first) != _group_name(second):
+        return False
+    if first.source.cluster_name != second.source.cluster_name:
+        return True
+    one, two = _cluster_groups(first).align(_cluster_groups(second), join="inner")
+    return one.equals(two)
 
 
-def _hashed(values: pd.Series) -> np.ndarray:
-    """The same for equal numbers of any type, since a filter or a merge may change the type."""
-    if pd.api.types.is_numeric_dtype(values):
-        return pd.util.hash_array(values.to_numpy(float, na_value=np.nan))
-    return pd.util.hash_array(values.astype(str).to_numpy(object))
+def _row_groups(study: Study) -> np.ndarray:
+    """For each averaged row of the frame, a hash of its error group's id."""
+    sample, groups = study.analysis.fit.sample, np.zeros(len(study.source.table), dtype=np.uint64)
+    by_cluster = _cluster_groups(study).to_numpy()
+    groups[sample.position[sample.averaged]] = by_cluster[sample.cluster[sample.averaged]]
+    return groups
 
 
-def _match(one: pd.DataFrame, two: pd.DataFrame, names: list[str]) -> pd.DataFrame | None:
-    """The rows that both frames have, side by side; ``None`` if the frames disagree.
-
-    Rows are matched by index. Failing that, as after a sort or ``reset_index``, one frame's rows
-    must all be among the other's.
-    """
-    if one.index.equals(two.index) and one[names].equals(two[names]):
-        return pd.DataFrame({f"{_GROUP}_x": one[_GROUP].array, f"{_GROUP}_y": two[_GROUP].array})
-    if one.index.is_unique and two.index.is_unique:
-        both = one.merge(two, left_index=True, right_index=True)
-        if all(both[f"{name}_x"].equals(both[f"{name}_y"]) for name in names):
-            return both
-    one, two = (rows.drop_duplicates(names) for rows in (one, two))
-    both = one.merge(two, on=names)
-    return both if len(both) == min(len(one), len(two)) else None
+def _cluster_groups(study: Study) -> pd.Series:
+    """The same by the hash of each cluster's id."""
+    clusters, groups = (
+        hashed(pd.Series(list(ids))) for ids in (study.source.cluster_ids, _group_ids(study))
+    )
+    return pd.Series(groups[study.analysis.fit.groups[: len(clusters)]], clusters)

@@ -16,6 +16,10 @@ from pyhetint.report.document import Grid, Paragraph, Section
 from pyhetint.report.study import View
 from pyhetint.report.summary import Summary
 
+_USE_FIELLER = (
+    'The usual errors and p-values mislead there: use Fieller\'s set, conf_int(method="fieller").'
+)
+
 
 def weak_note(estimates: Estimates, what: str) -> list[Note]:
     """A warning on the ratios whose denominator, called ``what``, may be zero."""
@@ -24,11 +28,13 @@ def weak_note(estimates: Estimates, what: str) -> list[Note]:
         f"{estimates.labels[row]} (F = {statistics[row]:.2g})"
         for row in np.flatnonzero(statistics < WEAK)
     ]
-    text = (
-        f"The {what} is weak, with F under {WEAK:g}, for {listing(weak)}. The usual errors and "
-        'p-values mislead there: use Fieller\'s set, conf_int(method="fieller").'
-    )
+    text = f"The {what} is weak, with F under {WEAK:g}, for {listing(weak)}. {_USE_FIELLER}"
     return [Note(text, serious=True)] if weak else []
+
+
+def is_weak_note(note: Note) -> bool:
+    """Whether `weak_note` wrote it, for one fit or for a member of a stack."""
+    return note.text.endswith(_USE_FIELLER)
 
 
 def fieller_grid(estimates: Estimates, alpha: float | None, weak_only: bool) -> Section:
@@ -57,14 +63,14 @@ def _spell_set(low: float, high: float, outside: bool, number: Callable[[float],
     return f"[{number(low)}, {number(high)}]" if np.isfinite(low) else "unbounded: (-inf, inf)"
 
 
-def first_stage_grid(first_stage: View, ratios: Estimates, whose: str = "") -> Grid:
+def first_stage_grid(first_stage: View, ratios: Estimates) -> Grid:
     estimates, source = first_stage.estimates, first_stage.study.source
     columns = estimates.labels, estimates.values, estimates.errors, strength(ratios)
     rows = [
         [label, f"{value:.4f}", f"{error:.4f}", _statistic(statistic)]
         for label, value, error, statistic in zip(*columns, strict=True)
     ]
-    title = f"First stage{whose}: effects of {source.treatment_name} on {source.outcome_name}:"
+    title = f"First stage: effects of {source.treatment_name} on {source.outcome_name}:"
     return Grid(["", "Estimate", "Std. Error", "F"], rows, "lrrr", title)
 
 

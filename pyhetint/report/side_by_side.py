@@ -14,7 +14,7 @@ from pyhetint.errors import PyhetintError, plural
 from pyhetint.estimation.plan import make_label
 from pyhetint.report import drawing, summary
 from pyhetint.report.comparison import Column, comparison_grid
-from pyhetint.report.document import Grid, Paragraph, Section
+from pyhetint.report.document import Paragraph, Section
 from pyhetint.report.ratios import (
     fieller_grid,
     first_stage_grid,
@@ -82,13 +82,17 @@ def _lines(columns: dict[str, Column]) -> Section:
 
 def _first_stages(columns: dict[str, Column]) -> Iterator[Section]:
     """Outcomes on the same rows share one."""
-    shown: list[Grid] = []
-    for name, column in columns.items():
-        if column.stages is not None:
-            stage = column.stages[1], column.view.estimates
-            if (grid := first_stage_grid(*stage)) not in shown:
-                yield first_stage_grid(*stage, f" for {name}" * bool(shown))
-                shown.append(grid)
+    grids = {
+        name: first_stage_grid(column.stages[1], column.view.estimates)
+        for name, column in columns.items()
+        if column.stages is not None
+    }
+    for name, grid in grids.items():
+        sharing = [other for other in grids if grids[other] == grid]
+        if len(sharing) == len(columns) and name == sharing[0]:
+            yield grid
+        elif name == sharing[0]:
+            yield replace(grid, title=grid.title.replace(":", f" for {', '.join(sharing)}:", 1))
 
 
 def _tests(columns: dict[str, Column]) -> Iterator[Section]:
