@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import keyword
+from collections.abc import Iterator
 
 import numpy as np
 
+from pyhetint._types import Floats, Ints
 from pyhetint.errors import DataError
 from pyhetint.numerics.grouping import compress
 from pyhetint.sample.source import Source
@@ -19,24 +21,15 @@ _MOST_ARMS = 12
 _FIRST_ROWS = 2_000
 # The F statistic from which a column counts as telling the clusters' shares treated apart.
 _TELLING = 15.0
+# A group counts as ineligible if it has no treated unit where so many are expected.
+_MANY_EXPECTED = 20.0
 
 
 def find_arm(source: Source) -> str | None:
     """The column that is constant within clusters and best tells their shares treated apart."""
-    rows = np.flatnonzero((source.cluster >= 0) & (source.treatment >= 0))
-    cluster, n_clusters = compress(source.cluster[rows])
-    shares = np.bincount(cluster, source.treatment[rows]) / np.bincount(cluster)
-    best, found = _TELLING, None
-    for name in source.table.names:
-        if name in (source.treatment_name, source.outcome_name):
-            continue
-        column = source.table.column(name)
-        try:
-            if column.values.iloc[:_FIRST_ROWS].nunique() > _MOST_ARMS:
-                continue
-            codes = column.labels.codes[rows]
-        except (DataError, TypeError, NotImplementedError):
-            continue
+    rows, cluster, shares = _shares_treated(source)
+    n_clusters, best, found = len(shares), _TELLING, None
+    for name, codes in _coded_columns(source, rows):
         arm = np.empty(n_clusters, dtype=np.intp)
         arm[cluster] = codes
         if codes.min() < 0 or (arm[cluster] != codes).any():
@@ -48,8 +41,47 @@ def find_arm(source: Source) -> str | None:
         within = max((shares - fitted).var(), 1e-12) / (n_clusters - n_arms)
         if (statistic := fitted.var() / (n_arms - 1) / within) > best:
             best, found = statistic, name
-    source.table.forget()
     return found
+
+
+def _find_eligibility(source: Source) -> str | None:
+    """A column with two values, at one of which nobody is treated although many would be."""
+    rows, cluster, shares = _shares_treated(source)
+    treatment, chance = source.treatment[rows], shares[cluster]
+    best, found = _MANY_EXPECTED, None
+    for name, codes in _coded_columns(source, rows):
+        eligible = codes == codes[treatment.argmax()]
+        if codes.min() < 0 or codes.max() > 1 or treatment[~eligible].any():
+            continue
+        # An offer of the treatment looks the same, but the control clusters have none.
+        if (shares == 0).any() and not eligible[chance == 0].any():
+            continue
+        if (expected := chance[~eligible].sum()) > best:
+            best, found = expected, name
+    return found
+
+
+def _shares_treated(source: Source) -> tuple[Ints, Ints, Floats]:
+    """The rows with a cluster and a treatment, their clusters, and each one's share treated."""
+    rows = np.flatnonzero((source.cluster >= 0) & (source.treatment >= 0))
+    cluster, _ = compress(source.cluster[rows])
+    return rows, cluster, np.bincount(cluster, source.treatment[rows]) / np.bincount(cluster)
+
+
+def _coded_columns(source: Source, rows: Ints) -> Iterator[tuple[str, Ints]]:
+    """The other columns that have few values, each with its codes in these rows."""
+    for name in source.table.names:
+        if name in (source.treatment_name, source.outcome_name):
+            continue
+        column = source.table.column(name)
+        try:
+            if column.values.iloc[:_FIRST_ROWS].nunique() > _MOST_ARMS:
+                continue
+            codes = column.labels.codes[rows]
+        except (DataError, TypeError, NotImplementedError):
+            continue
+        yield name, codes
+    source.table.forget()
 
 
 def _treatment_as_arm(source: Source) -> str | None:
@@ -61,11 +93,16 @@ def _treatment_as_arm(source: Source) -> str | None:
 
 
 def with_given(source: Source, column: str) -> str:
-    """The user's formula with this column as its exposure."""
-    plain = column.isidentifier() and not keyword.iskeyword(column)
+    """The user's formula with this column as its exposure, and any ineligibles kept apart."""
     counting = ("measure", "bins", "network", "unit", "directed", "rings")
-    changes = {**dict.fromkeys(counting), "given": column if plain else f"`{column}`"}
+    changes = {**dict.fromkeys(counting), "given": _quoted(column)}
+    if source.specification.exposure.subsets is None and (eligible := _find_eligibility(source)):
+        changes["subsets"] = _quoted(eligible)
     return source.specification.rewrite(changes, [])
+
+
+def _quoted(column: str) -> str:
+    return column if column.isidentifier() and not keyword.iskeyword(column) else f"`{column}`"
 
 
 def read_call(eligible: str | None, strata: str | None = None) -> str:

@@ -24,8 +24,10 @@ from pyhetint.sample.strata import Cell, Stratum
 
 # Matched sets with one cluster in an arm give a variance between them, if there are so many.
 _MATCHED_SETS = 10
-# Losing more than this share of an arm's clusters from a cell is worth a warning.
+# Losing more than this share of an arm's clusters from a cell is worth a warning. So is losing
+# fewer, if their outcomes lie so many standard errors from the others'.
 _MANY_LOST = 0.1
+_UNLIKE = 3.0
 
 
 class _Arms(NamedTuple):
@@ -218,17 +220,36 @@ def _absent_arms(counts: Floats) -> list[Note]:
 def _lost_clusters(task: Task, arms: _Arms, able: Bools) -> list[Note]:
     """A note on the clusters that lack a cell which others of their arm have."""
     lost, serious = np.zeros(len(able), dtype=bool), False
-    for has in (able & (arms.own_rate > 0), able & (arms.own_rate < 1)):
+    for shared, has in enumerate((able & (arms.own_rate > 0), able & (arms.own_rate < 1))):
         having, total = np.bincount(arms.arm, has), np.bincount(arms.arm, able)
         reported = having >= task.min_clusters
-        lost |= able & ~has & reported[arms.arm]
+        lacking = able & ~has & reported[arms.arm]
+        lost |= lacking
+        serious |= bool(lacking.any()) and _are_unlike(task.sample, arms, lacking, shared)
         serious |= bool((reported & (having < (1 - _MANY_LOST) * total)).any())
     if not lost.any():
         return []
     text = (
         f"In {plural(int(lost.sum()), 'cluster')} nobody or everybody is treated, unlike in the "
         "rest of the arm. TwoStage() takes that number as fixed, so the others stand in for the "
-        "cell that such a cluster lacks. If units were treated independently, state the "
-        "saturations and their probabilities."
+        "cell that such a cluster lacks, which misleads if small clusters differ. Where chance, "
+        "rounding or sampling left the cell empty, leave out propensity= and put any blocks in "
+        "the formula, or state the saturations and their probabilities."
     )
     return [Note(text, serious)]
+
+
+def _are_unlike(sample: Sample, arms: _Arms, marked: Bools, z: int) -> bool:
+    """Whether the ``marked`` clusters stand out in their arms, by the outcomes at treatment z."""
+    rows = sample.averaged & (sample.treatment == z) & arms.eligible
+    sizes = np.bincount(sample.cluster[rows], minlength=len(marked))
+    totals = np.bincount(sample.cluster[rows], sample.outcome[rows], len(marked))
+    seen = sizes > 0
+    if not marked[seen].any():
+        return False
+    means, (arm, _) = totals[seen] / sizes[seen], compress(arms.arm[seen])
+    departures = means - (np.bincount(arm, means) / np.bincount(arm))[arm]
+    own = departures[marked[seen]]
+    # The marked clusters are small, so their means may vary more than the others'.
+    spread = max(own.std(), departures.std())
+    return bool(abs(own.mean()) > _UNLIKE * spread / np.sqrt(len(own)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -73,6 +74,7 @@ class CustomDesign(KnownDesign):
                 "CustomDesign takes a function draw(data, rng) that returns one assignment, not a "
                 f"{type(self.draw).__name__}."
             )
+        _check_arguments(self.draw)
         check_count("draws", self.draws, 100)
         check_count("seed", self.seed, 0)
 
@@ -118,6 +120,20 @@ class CustomDesign(KnownDesign):
             tuple(notes),
             drawer,
         )
+
+
+def _check_arguments(draw: Callable[..., Any]) -> None:
+    try:
+        signature = inspect.signature(draw)
+    except (TypeError, ValueError):  # Some compiled functions have none.
+        return
+    try:
+        signature.bind("data", "rng")
+    except TypeError:
+        raise PyhetintError(
+            f"CustomDesign calls draw(data, rng), and this function takes {signature}. Give it "
+            "those two arguments: the frame and a NumPy Generator."
+        ) from None
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ import numpy as np
 from pyhetint._types import Ints, Note
 from pyhetint.errors import PyhetintError, check_choice, check_fraction
 from pyhetint.nuisance.experiments.advice import NOT_AN_ARM, read_call
+from pyhetint.nuisance.experiments.balance import check_treatment_odds
 from pyhetint.nuisance.experiments.checks import (
     among,
     check_independence,
@@ -116,7 +117,11 @@ class Bernoulli(KnownDesign):
         if not notes and len(sample.exposure):
             notes = check_independence(name, source.cluster[random], p[random], treatment[random])
         p = np.where(np.isnan(p), 0.5, p)
-        notes = check_subsets(name, sample, p[sample.position]) or notes
+        chance = p[sample.position]
+        notes = (
+            check_subsets(name, sample, chance)
+            or check_treatment_odds(name, sample, chance, "a column of probabilities") + notes
+        )
         notes += note_ineligible(sample, eligible[sample.position])
         return IndependentDesign(f"known, {name}{among(self.eligible)}", p, tuple(notes))
 
@@ -167,11 +172,11 @@ class CompleteRandomization(KnownDesign):
         by_kind[:, kind] = sizes, quotas
         scheme = FixedNumbers(by_kind[0], by_kind[1:], np.ones(1))
         chance = scheme.rate(kind)[0, block[sample.position]]
-        notes = check_subsets("CompleteRandomization", sample, chance)
-        if not notes and len(sample.exposure):
-            notes = check_independence(
-                "CompleteRandomization", sample.cluster, chance, sample.treatment
-            )
+        name = "CompleteRandomization"
+        if not (notes := check_subsets(name, sample, chance)):
+            notes = check_treatment_odds(name, sample, chance, "strata=")
+            if len(sample.exposure):
+                notes += check_independence(name, sample.cluster, chance, sample.treatment)
         notes += note_ineligible(sample, eligible[sample.position])
         return BlockDesign(description + among(self.eligible), block, kind, scheme, tuple(notes))
 

@@ -10,6 +10,7 @@ from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.errors import DataError, PyhetintError, listing
 from pyhetint.nuisance.experiments.advice import NOT_AN_ARM, working_call
 from pyhetint.nuisance.experiments.arms import ReadArms, StatedArms, by_cluster, shares_treated
+from pyhetint.nuisance.experiments.balance import check_arm_odds, check_treatment_odds
 from pyhetint.nuisance.experiments.checks import (
     among,
     check_arms,
@@ -46,8 +47,7 @@ def bind_read(strata: str | None, column: str | None, source: Source, sample: Sa
             + working_call(source, column, strata)
         )
     eligible, notes = read_eligible(column, source), []
-    chance = shares_treated(sample, eligible[sample.position])[sample.cluster]
-    if subsets := never_treated(sample, chance * eligible[sample.position]):
+    if subsets := never_treated(sample, _chances(sample, eligible)):
         eligible[sample.position[np.isin(sample.subset, subsets)]] = False
         names = listing(sample.subset_names[k] for k in subsets)
         notes.append(Note(f"Nobody in the subset {names} is treated: it is taken as ineligible."))
@@ -64,6 +64,8 @@ def bind_read(strata: str | None, column: str | None, source: Source, sample: Sa
         own = block[sample.position]
         present[sample.position] = by_cluster(sample, own)[sample.cluster] != own
         refuse(name, present, "differs from the rest of the cluster", remedy)
+    notes += check_arm_odds(sample, by_cluster(sample, block[sample.position]))
+    notes += check_treatment_odds("TwoStage", sample, _chances(sample, eligible), "CustomDesign")
     description = f"known, two-stage, read from the data{within}{among(column)}"
     return ReadArms(description, block, eligible, tuple(notes))
 
@@ -94,15 +96,24 @@ def bind_stated(
     if sample.exposure_map.given:
         arm[own] = by_cluster(sample, sample.exposure[0])
         levels, notes = _match_arms(stated, column, source, sample, eligible)
+        notes += check_arm_odds(sample, np.zeros(sample.n_clusters, dtype=np.intp))
     clusters = _Clusters(block, kind, arm, own)
     notes += _check_counts(stated, scheme, levels, clusters, column, source)
-    chance = shares_treated(sample, eligible[sample.position])[sample.cluster]
-    notes += check_subsets("TwoStage", sample, chance * eligible[sample.position])
+    chance = _chances(sample, eligible)
+    notes += check_subsets("TwoStage", sample, chance) or check_treatment_odds(
+        "TwoStage", sample, chance, "CustomDesign"
+    )
     notes += note_ineligible(sample, eligible[sample.position])
     if sample.exposure_map.given:
         of_cluster = kind[source.cluster + 1]
         return StatedArms(description, scheme, levels, of_cluster, eligible, tuple(notes))
     return BlockDesign(description, block, kind, scheme, tuple(notes))
+
+
+def _chances(sample: Sample, eligible: Bools) -> Floats:
+    """Each sample row's chance of treatment, given its cluster's number treated."""
+    own = eligible[sample.position]
+    return shares_treated(sample, own)[sample.cluster] * own
 
 
 def _check_clusters_and_arms(sample: Sample) -> None:

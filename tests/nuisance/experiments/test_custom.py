@@ -170,3 +170,8 @@ def test_true_means_treated_however_numbers_and_text_code_it(values):
     data = DATA.assign(z=np.array(values)[DATA.z])
     design = phi.CustomDesign(lambda _, rng: within_blocks(DATA, rng) == 1, 100)
     assert fit(design, data=data, treated=values[1]).params.equals(fit(design).params)
+
+
+def test_a_function_with_other_arguments_is_refused():
+    with pytest.raises(phi.PyhetintError, match=r"draw\(data, rng\), and this function takes"):
+        phi.CustomDesign(lambda data: data["z"])
