@@ -17,6 +17,7 @@ import pandas as pd
 from pyhetint._types import Floats, Note
 from pyhetint.errors import DataError, PyhetintError, plural
 from pyhetint.estimation.fit import Fit
+from pyhetint.inference.path_lengths import leung_steps
 from pyhetint.sample.nearby import close_pairs
 
 if TYPE_CHECKING:
@@ -29,10 +30,8 @@ _USUAL_LINKS = 20_000_000
 _DENSE, _HOPELESS = 0.1, 0.5
 # Units that share a neighbour are two ties apart, and their exposures move together.
 _LEAST_STEPS = 2
-# Path lengths are measured from so many units, ranked by their walks of this length.
-_SOURCES, _WALK = 32, 6
-# So many rows of a product are worked out to foresee its size.
-_PROBES = 200
+# So many rows of a product are worked out to foresee its size, to about this share of all pairs.
+_PROBES, _PROBE_ERROR = 200, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +79,10 @@ def network_links(fit: Fit, steps: int | None, bartlett: bool) -> Links:
     assert ties is not None
     itself = sparse.eye_array(ties.shape[0], dtype=bool, format="csr")
     step = _narrow(ties + ties.T + itself)
-    wanted = _leung_steps(step) if steps is None else steps
+    wanted = max(leung_steps(step), _LEAST_STEPS) if steps is None else steps
+    remedy = 'Lower steps in cov_kwds, use kernel="bartlett", or keep only the closer ties.'
+    if steps is not None and _plainly_hopeless(fit, step, steps, bartlett):
+        raise _hopeless(fit, f"A reach of {plural(steps, 'tie')} links", remedy)
 
     kernel, taken = _within_reach(fit, step, wanted, bartlett, flexible=steps is None)
     if taken < wanted:
@@ -92,7 +94,6 @@ def network_links(fit: Fit, steps: int | None, bartlett: bool) -> Links:
     if taken < _LEAST_STEPS:
         text = f"steps={taken} takes units that share a neighbour to be independent"
         notes.append(Note(f"{text}, although their exposures move together."))
-    remedy = 'Lower steps in cov_kwds, use kernel="bartlett", or keep only the closer ties.'
     links = _checked(fit, kernel, f"A reach of {plural(taken, 'tie')} links", remedy)
     return Links(links.kernel, links.density, (*links.notes, *notes), taken)
 
@@ -156,6 +157,24 @@ def _within_reach(
     return kernel, taken
 
 
+def _plainly_hopeless(fit: Fit, step: csr_array, steps: int, bartlett: bool) -> bool:
+    """Whether some of the kernel's rows show that it is too dense to be worth building."""
+    active = _members(fit)[np.unique(fit.unit_group)]
+    reached, units = _probes(active), active.T.tocsr()
+    probes, shares = reached.shape[0], []
+    for left in reversed(range(steps)):
+        before, reached = reached.nnz, reached @ step
+        share = ((reached @ units).nnz / probes - 1) / max(active.shape[0] - 1, 1)
+        shares.append(share)
+        # Each round that is left links at least as many pairs as this one.
+        least = (sum(shares) + left * share) / (steps + 1) if bartlett else share
+        if least > _HOPELESS + _PROBE_ERROR:
+            return True
+        if reached.nnz == before:
+            break
+    return False
+
+
 def _within_cutoff(
     fit: Fit, places: Floats, cutoff: float, metric: str, bartlett: bool
 ) -> csr_array:
@@ -190,29 +209,6 @@ def _sharing(fit: Fit) -> tuple[csr_array, csr_array]:
     return _as_floats(_off_diagonal(tied)), _as_floats(_off_diagonal(shared))
 
 
-def _leung_steps(step: csr_array) -> int:
-    """Leung's (2022) reach, from the average path length in the largest component."""
-    from scipy.sparse.csgraph import connected_components, dijkstra
-
-    size = step.shape[0]
-    degree = step.nnz / size - 1
-    _, component = connected_components(step, directed=False)
-    largest = np.flatnonzero(component == np.bincount(component).argmax())
-    if len(largest) < 2:
-        return _LEAST_STEPS
-    # Sources are picked by their number of walks, which does not depend on the rows' order.
-    walks = np.ones(size)
-    for _ in range(_WALK):
-        walks = step @ walks
-    ranked = largest[np.argsort(walks[largest], kind="stable")]
-    count = min(len(largest), max(_SOURCES * 500_000 // max(step.nnz, 500_000), 4))
-    sources = ranked[((np.arange(count) + 0.5) * len(ranked) / count).astype(int)]
-    distances = dijkstra(step, indices=sources, unweighted=True)
-    length = distances[:, largest].sum() / (count * (len(largest) - 1))
-    small_world = degree <= 1 or length < 2 * np.log(size) / np.log(degree)
-    return max(round(length / 2 if small_world else length ** (1 / 3)), _LEAST_STEPS)
-
-
 def _members(fit: Fit, averaged: bool = False) -> csr_array:
     """Error groups by rows. A row without a cluster is in no group, though paths cross it."""
     from scipy.sparse import csr_array
@@ -228,14 +224,17 @@ def _members(fit: Fit, averaged: bool = False) -> csr_array:
     return _narrow(csr_array((np.ones(len(rows), bool), places), shape=shape))
 
 
+def _probes(pairs: csr_array) -> csr_array:
+    count = pairs.shape[0]
+    return pairs[np.random.default_rng(0).choice(count, min(count, _PROBES), replace=False)]
+
+
 def _sizes(first: csr_array, factors: Iterable[csr_array]) -> Iterator[int]:
     """About how many entries a product has after each factor, until it stops changing."""
-    count = first.shape[0]
-    rows = np.random.default_rng(0).choice(count, min(count, _PROBES), replace=False)
-    product = first[rows]
+    product = _probes(first)
     for factor in factors:
         before, product = product.nnz, product @ factor
-        yield product.nnz * count // len(rows)
+        yield product.nnz * first.shape[0] // product.shape[0]
         if product.nnz == before:
             return
 
@@ -270,16 +269,18 @@ def _groups_are(fit: Fit) -> str:
     return "units" if fit.n_groups == fit.sample.n_rows else "clusters"
 
 
+def _hopeless(fit: Fit, cause: str, remedy: str) -> PyhetintError:
+    text = f"{cause} most pairs of {_groups_are(fit)}, so no variance can be estimated."
+    return PyhetintError(f"{text} {remedy}")
+
+
 def _checked(fit: Fit, kernel: csr_array, cause: str, remedy: str) -> Links:
     if not kernel.nnz:
         return Links()
     density = _density(fit, kernel)
     what = _groups_are(fit)
     if density > _HOPELESS:
-        raise PyhetintError(
-            f"{cause} most pairs of {what} ({density:.0%}), so no variance can be estimated. "
-            f"{remedy}"
-        )
+        raise _hopeless(fit, cause, remedy)
     text = f"{cause} {kernel.nnz // 2:,} pairs of {what}, whose covariance the errors include."
     if density > _DENSE:
         text += f" That is {density:.0%} of all pairs: too many for the errors to be reliable."

@@ -12,6 +12,7 @@ import pyhetint as phi
 from pyhetint.inference import links
 from pyhetint.inference.basis import Basis, kernel_covariance
 from pyhetint.inference.joint import Restrictions
+from pyhetint.inference.path_lengths import leung_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyhetint.PyhetintWarning")
 FORMULA = "y ~ z | exposure({}network=ties, unit=id, measure='any') + x"
@@ -152,6 +153,28 @@ def test_the_default_without_a_cluster_is_leungs_reach():
     expected = fit(phi.aipw, data, ties, None, "hac", {"steps": round(length ** (1 / 3))})
     assert results.cov_type == "hac"
     pd.testing.assert_series_equal(results.bse, expected.bse)
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.floats(0.01, 0.3))
+def test_leungs_reach_rests_on_all_path_lengths(seed, moved):
+    rng, size = np.random.default_rng(seed), 300
+    first = np.repeat(np.arange(size), 2)
+    jump = np.where(rng.random(2 * size) < moved, rng.integers(1, size, 2 * size), [1, 2] * size)
+    step = np.eye(size, dtype=bool)
+    step[first, (first + jump) % size] = step[(first + jump) % size, first] = True
+    length = shortest_path(step, unweighted=True).sum() / (size * (size - 1))
+    small = length < 2 * np.log(size) / np.log(step.sum() / size - 1)
+    assert leung_steps(sparse.csr_array(step)) == round(length / 2 if small else length ** (1 / 3))
+
+
+@pytest.mark.parametrize("kernel", ["uniform", "bartlett"])
+def test_a_hopeless_reach_is_refused_before_it_is_built(monkeypatch, kernel):
+    data, _ = draw()
+    ties = phi.nearby(data, "id", ["lat", "lon"], 9).iloc[:, :2]
+    monkeypatch.delattr(links, "_within_reach")
+    with pytest.raises(phi.PyhetintError, match="200 ties links most pairs of units"):
+        fit(phi.aipw, data, ties, None, "hac", {"steps": 200, "kernel": kernel})
 
 
 def test_degrees_of_freedom_count_the_links():
