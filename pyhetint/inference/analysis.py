@@ -68,9 +68,7 @@ class Analysis:
         _need_equalities(null)
         check_identified(self.fit, null)
         if self.variance.links and self.variance.links.kernel is not None:
-            raise SupportError(
-                'Linked clusters keep the halves dependent. Use method="wald".'
-            )
+            raise SupportError('The links keep the two halves dependent. Use method="wald".')
         self._halves = {seed: self._halves.get(seed) or fit_halves(self.fit, seed)}
         return split_test(self._halves[seed], self.variance, null)
 
@@ -116,7 +114,9 @@ def _need_effects(estimands: Sequence[Estimand], skipped: Sequence[tuple[Term, s
         raise SupportError(
             "No such effect is possible: no averaged unit could be in its cells, given its "
             "neighbours and any known design. Where a design fixes the number treated in a "
-            "cluster, own treatment fixes the count: use bins= that keep both arms in one bin."
+            "cluster, own treatment fixes the count: use bins= that keep both arms in one bin. "
+            "Where nobody is treated at the baseline, as in a pure control, choose another with "
+            "baseline=."
         )
     reasons = "; ".join(f"{term.label}: {reason}" for term, reason in skipped[:3])
     more = f"; and {len(skipped) - 3:,} more" if len(skipped) > 3 else ""

@@ -126,8 +126,9 @@ class Restrictions:
         if df is None:
             degrees = self.basis.joint_degrees(self.contrasts[np.flatnonzero(varies)[root.kept]])
             if (df := degrees - rank + 1) < 1:
+                what = "clusters" if self.basis.links is None else "units out of each other's reach"
                 raise SupportError(
-                    f"Too few clusters for {rank} restrictions at once. Test fewer, or use "
+                    f"Too few {what} for {rank} restrictions at once. Test fewer, or use "
                     'method="bonferroni".'
                 )
             statistic *= df / degrees
