@@ -40,7 +40,7 @@ def aliasing_notes(strata: Sequence[Stratum], matrix: ModelMatrix) -> list[Note]
     if leaks := dict.fromkeys(name for stratum in strata for name in _leaks(stratum, matrix)):
         text = (
             "The covariates fix own treatment, the exposure or a sum of them, through "
-            f"{listing(leaks)}, so the effects are not identified. Remove columns made from the "
+            f"{listing(leaks)}, so their effects are not identified. Remove columns made from the "
             "treatment, and fixed effects for the clusters themselves."
         )
         notes.append(Note(text, serious=True))

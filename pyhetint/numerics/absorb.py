@@ -94,6 +94,14 @@ class Dummies:
         rest *= self._scale
         return np.vstack([first - self._cross @ rest / totals, rest]).reshape(sums.shape)
 
+    def within(self, lines: Floats) -> Floats:
+        """Each line, less its fit on the dummies."""
+        weights, left = 1.0 if self._weights is None else self._weights, lines.copy()
+        sums = np.reshape([self.sums(line * weights) for line in lines], (-1, self.n_levels))
+        for line, effects in zip(left, self.solve(sums.T).T if len(lines) else (), strict=True):
+            line -= self.spread(effects)
+        return left
+
     def correct(self, residual: Floats, groups: Ints, power: float) -> Floats:
         """Scale each group's mean residual within a level for its share of that level's weight.
 

@@ -45,7 +45,7 @@ def statsmodels_regression(study: Study) -> Any:
         return WithinResults(results)
     if model.data.const_idx is None and model.exog.shape[1] > 1:
         _test_against_constant(results, model.exog)
-    return linear_model.RegressionResultsWrapper(results)
+    return Results(results)
 
 
 def _link(results: Any, groups: Ints, variance: Variance, n_groups: int) -> None:
@@ -81,6 +81,27 @@ class OLS(_Rebuilt, linear_model.OLS):
 
 class WLS(_Rebuilt, linear_model.WLS):
     pass
+
+
+class Results(linear_model.RegressionResultsWrapper):
+    """Predicts from the formula's columns by name, or from the regressors themselves."""
+
+    def predict(self, exog: Any = None, transform: bool = True, **options: Any) -> Any:
+        return self._results.predict(*self._read(exog, transform), **options)
+
+    def get_prediction(self, exog: Any = None, transform: bool = True, **options: Any) -> Any:
+        return self._results.get_prediction(*self._read(exog, transform), **options)
+
+    def _read(self, exog: Any, transform: bool) -> tuple[Any, bool]:
+        """The rows, and whether the formula must still turn them into regressors."""
+        names = self.model.exog_names
+        if not hasattr(exog, "keys"):
+            return exog, transform and hasattr(exog, "columns")
+        if list(exog.keys()) == list(range(len(names))):
+            return exog, False
+        if all(name in exog for name in names):
+            return (exog if isinstance(exog, pd.Series) else pd.DataFrame(exog))[names], False
+        return exog, transform
 
 
 class WithinResults(linear_model.RegressionResultsWrapper):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pyhetint._types import Floats, Ints
 from pyhetint.formula.engines import contrast_matrix
-from pyhetint.formula.terms import MAX_COLUMNS
+from pyhetint.nuisance.outcome.ols import keeps_dummies
 from pyhetint.nuisance.protocols import Task
 from pyhetint.numerics.absorb import Dummies
 from pyhetint.numerics.standardize import inverse_root
@@ -15,7 +15,6 @@ from pyhetint.sample.arrays import FixedEffect
 from pyhetint.sample.new_rows import RowReader, Rows
 from pyhetint.sample.strata import Stratum, name_cell
 
-_MAX_DUMMY_VALUES = 100_000_000
 # Fixed effects span a regressor when they leave less than this share of its sum of squares.
 _SPANNED = 1e-9
 
@@ -32,13 +31,7 @@ class RegressionMatrix:
 
     def __init__(self, task: Task, spec: str, treatment_name: str, reader: RowReader) -> None:
         self._task, self._spec, self._treatment_name = task, spec, treatment_name
-        self.reader, absorbed = reader, task.matrix.absorbed
-        width = len(task.strata) * sum(effect.n_levels for effect in absorbed)
-        self.absorbs = (
-            any(effect.place is None for effect in absorbed)
-            or width > MAX_COLUMNS
-            or width * len(reader.rows) > _MAX_DUMMY_VALUES
-        )
+        self.reader, self.absorbs = reader, not keeps_dummies(task, spec)
         self._kept = [self._unaliased(stratum) for stratum in task.strata]
 
     def frame(self, rows: Rows) -> pd.DataFrame:
@@ -71,9 +64,7 @@ class RegressionMatrix:
         rows = self.reader.rows[self.reader.fitted.subset == stratum.subset]
         weights = None if stratum.sample.weights is None else stratum.sample.weights[rows]
         dummies = Dummies([effect.codes[rows] for effect in self._task.matrix.absorbed], weights)
-        values = values - values.mean(axis=1, keepdims=True)
-        sums = np.array([dummies.sums(v if weights is None else v * weights) for v in values])
-        return values - np.array([dummies.spread(each) for each in dummies.solve(sums.T).T])
+        return dummies.within(values - values.mean(axis=1, keepdims=True))
 
     def _unaliased(self, stratum: Stratum) -> Ints:
         rows = self.reader.fitted.take(self.reader.fitted.subset == stratum.subset)
@@ -90,13 +81,12 @@ class RegressionMatrix:
     def _lines(self, stratum: Stratum, rows: Rows) -> dict[str, Floats]:
         """One subset's regressors, aliased ones included."""
         matrix, name = self._task.matrix, self._treatment_name
-        covariates = list(zip(matrix.names, rows.covariates, strict=True))
-        terms = list(covariates)
+        terms = list(zip(matrix.names, rows.covariates, strict=True))
         for effect, codes in zip(matrix.absorbed[::-1], rows.absorbed[::-1], strict=True):
             if not self.absorbs:
                 terms[effect.place : effect.place] = _dummies(effect, codes)
         if self._spec == "full":
-            terms += [(f"{name}:{other}", rows.treatment * line) for other, line in covariates]
+            terms += [(f"{name}:{other}", rows.treatment * line) for other, line in terms]
         lines = self._cell_lines(stratum, rows)
         for other, line in terms:
             lines[other + "_" * (other in lines)] = line

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import pyhetint as phi
-from pyhetint.report import regression_matrix
+from pyhetint.nuisance.outcome import ols
 
 PLAIN = "y ~ z | exposure(c)"
 
@@ -44,6 +44,15 @@ def test_it_predicts_by_name(data, formula, options):
     np.testing.assert_allclose(regression.predict(wide)[fitted.index], fitted, atol=1e-7)
     again = pickle.loads(pickle.dumps(regression))
     np.testing.assert_allclose(again.predict(wide.loc[fitted.index[:3]]), fitted[:3], atol=1e-7)
+
+
+def test_it_still_predicts_from_the_regressors_themselves(data):
+    regression = phi.ols(PLAIN + " + x + t", data).fit().regression
+    rows, expected = regression.model.exog[:3], regression.fittedvalues[:3]
+    named = pd.DataFrame(rows, columns=regression.params.index).iloc[:, ::-1]
+    for given in (rows, rows.tolist(), pd.DataFrame(rows), named):
+        np.testing.assert_allclose(regression.predict(given), expected)
+        np.testing.assert_allclose(regression.get_prediction(given).predicted_mean, expected)
 
 
 def test_names_order_and_predictions_for_changed_rows(data):
@@ -90,7 +99,7 @@ def test_absorbed_effects_have_no_coefficients(data, sets):
 
 def test_a_categorical_too_large_for_dummies_is_absorbed(data, monkeypatch):
     expected = phi.ols(PLAIN + " + x + C(v)", data).fit().regression
-    monkeypatch.setattr(regression_matrix, "MAX_COLUMNS", 10)
+    monkeypatch.setattr(ols, "MAX_COLUMNS", 10)
     found = phi.ols(PLAIN + " + x + C(v)", data).fit().regression
     pd.testing.assert_series_equal(found.bse, expected.bse[["z", "exposure", "z:exposure", "x"]])
 

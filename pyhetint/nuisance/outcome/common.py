@@ -8,22 +8,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from pyhetint._types import Floats, Ints
+from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError, listing
 from pyhetint.nuisance.outcome.cells import RegressionFit
 from pyhetint.nuisance.outcome.terms import OutcomeTerms, trend_lines, trend_values
-from pyhetint.nuisance.protocols import OutcomeFit
-from pyhetint.numerics.absorb import Dummies
+from pyhetint.nuisance.protocols import OutcomeFit, Task
+from pyhetint.numerics.absorb import Dummies, nests
 from pyhetint.numerics.common import Block, Common, CommonEffects, CommonSlopes
 from pyhetint.numerics.glm import Projection, least_squares
 from pyhetint.numerics.grouping import stable_order
-from pyhetint.sample.arrays import FixedEffect
+from pyhetint.sample.arrays import FixedEffect, ModelMatrix
 from pyhetint.sample.strata import Cell, Stratum
 
 # Beside fixed effects, the most coefficients that the largest cells get for themselves...
@@ -50,6 +50,19 @@ def absorbing(stratum: Stratum, absorbed: tuple[FixedEffect, ...]) -> Iterator[D
         ) from error
 
 
+def with_all_effects(task: Task, propensity: ModelMatrix) -> tuple[Task, list[Note]]:
+    """An outcome model's task, with the fixed effects that only the propensity was given."""
+    own = task.matrix.absorbed
+    more = [e for e in propensity.absorbed if not any(nests(o.codes, e.codes) for o in own)]
+    if not more:
+        return task, []
+    text = (
+        f"The outcome model takes the fixed effects for {listing(each.name for each in more)} too, "
+        "since weights alone leave their levels unbalanced."
+    )
+    return replace(task, matrix=replace(task.matrix, absorbed=(*own, *more))), [Note(text)]
+
+
 def common_part(
     terms: OutcomeTerms, absorbed: tuple[FixedEffect, ...], pooled: bool = False
 ) -> Common | None:
@@ -60,17 +73,43 @@ def common_part(
 
 
 def _common_part(terms: OutcomeTerms, absorbed: tuple[FixedEffect, ...], pooled: bool) -> Common:
-    stratum = terms.stratum
-    largest = sorted(terms.supported, key=lambda cell: -stratum.cell_clusters[cell])
+    stratum, largest = terms.stratum, _largest(terms)
     own = [cell for cell in largest if not pooled and terms.carries_slopes(cell)]
     if not absorbed:
-        return CommonSlopes(_blocks(terms, own, largest), terms.curve, stratum.weights)
+        blocks = _blocks(terms, own, largest, terms.straight)
+        return CommonSlopes(blocks, terms.curve, stratum.weights)
     with absorbing(stratum, absorbed) as dummies:
-        most = max(min(_MAX_OWN, _MAX_CROSS // dummies.n_levels), 64)
-        own, classes = own[: most // (len(terms.straight) + 1)], largest[:most]
-        blocks = _blocks(terms, own, [*own, *classes])
+        classes = largest[: _room(dummies)]
+        own = own[: _room(dummies) // (len(terms.straight) + 1)]
+        blocks = _blocks(terms, own, [*own, *classes], terms.straight)
         lines = _pooled_lines(terms, [*own, *classes])
         return CommonEffects(blocks, terms.curve, stratum.weights, dummies, lines)
+
+
+def level_means(terms: OutcomeTerms, matrix: ModelMatrix) -> CommonEffects:
+    """The levels' means of the outcome, net of the cells' effects, for a fit without slopes.
+
+    Those effects are adjusted for the covariates. Otherwise their bias, times a level's share
+    treated, would pass into its mean.
+    """
+
+    def work() -> CommonEffects:
+        with absorbing(stratum := terms.stratum, matrix.absorbed) as dummies:
+            classes = _largest(terms)[: _room(dummies)]
+            controls = dummies.within(stratum.terms(matrix, curved=False))
+            blocks, lines = _blocks(terms, [], classes, controls), _pooled_lines(terms, classes)
+            return CommonEffects(blocks, terms.curve, stratum.weights, dummies, lines)
+
+    return terms.once(("levels", matrix), work)
+
+
+def _largest(terms: OutcomeTerms) -> list[Cell]:
+    return sorted(terms.supported, key=lambda cell: -terms.stratum.cell_clusters[cell])
+
+
+def _room(dummies: Dummies) -> int:
+    """How many coefficients the cells may have for themselves."""
+    return max(min(_MAX_OWN, _MAX_CROSS // dummies.n_levels), 64)
 
 
 def _classes(stratum: Stratum, cells: list[Cell]) -> Ints:
@@ -80,8 +119,10 @@ def _classes(stratum: Stratum, cells: list[Cell]) -> Ints:
     return (listed.cumsum() * listed)[stratum.cell]
 
 
-def _blocks(terms: OutcomeTerms, own: list[Cell], intercepts: list[Cell]) -> list[Block]:
-    """One regression for each of the ``own`` cells, and one for the rest of each arm.
+def _blocks(
+    terms: OutcomeTerms, own: list[Cell], intercepts: list[Cell], controls: Floats
+) -> list[Block]:
+    """One regression for each of the ``own`` cells, and one on ``controls`` for each arm's rest.
 
     In those, cells without an intercept lie on a line in the exposure.
     """
@@ -94,7 +135,7 @@ def _blocks(terms: OutcomeTerms, own: list[Cell], intercepts: list[Cell]) -> lis
         if len(units := np.flatnonzero(left[arm]) + arm.start):
             units = units[stable_order(classes[units])]
             sizes = np.bincount(classes[units])
-            lines = np.vstack([terms.straight.take(units, axis=1), trend_lines(stratum, units)])
+            lines = np.vstack([controls.take(units, axis=1), trend_lines(stratum, units)])
             blocks.append(Block(units, Projection(lines, sizes[sizes > 0], terms.weights(units))))
     return blocks
 

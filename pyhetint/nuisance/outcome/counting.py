@@ -10,7 +10,7 @@ from pyhetint._types import Bools, Ints, Note
 from pyhetint.errors import plural
 from pyhetint.nuisance.protocols import Task
 from pyhetint.numerics.absorb import nests
-from pyhetint.sample.arrays import FixedEffect, Sample
+from pyhetint.sample.arrays import FixedEffect
 from pyhetint.sample.strata import Stratum
 
 # What varies within fewer levels than this has errors that cannot be trusted.
@@ -82,10 +82,10 @@ def absorbed_notes(strata: Sequence[Stratum], absorbed: tuple[FixedEffect, ...])
                 f" They {'equal' if around else 'nest in'} the clusters, so only differences "
                 "within a cluster inform the effects."
             )
-        if tied := inside and _counts_within_clusters(strata[0].sample):
+        if tied := inside and all(fixes_number_treated(stratum, effect) for stratum in strata):
             text += (
-                " There, own treatment fixes the number of treated neighbours, so any effect that "
-                "is still reported rests on the exposure's bins or on the model's form alone."
+                " There, own treatment fixes the number of treated neighbours, so direct and "
+                "spillover effects are not identified: any figure rests on the model's form alone."
             )
         yield Note(text, serious=tied)
         yield from _few_levels_vary(strata, effect, levels // len(strata))
@@ -113,19 +113,29 @@ def _few_levels_vary(strata: Sequence[Stratum], effect: FixedEffect, levels: int
             yield Note(text, serious=True)
 
 
-def _counts_within_clusters(sample: Sample) -> bool:
-    return sample.ties is None and len(sample.exposure) > 0 and not sample.exposure_map.given
+def fixes_number_treated(stratum: Stratum, effect: FixedEffect) -> bool:
+    """Whether a level fixes own treatment plus the number of treated neighbours."""
+    sample = stratum.sample
+    counted = sample.ties is None and len(sample.exposure) > 0 and not sample.exposure_map.given
+    return counted and nests(effect.codes[stratum.rows], stratum.cluster)
 
 
-def _parts(stratum: Stratum, absorbed: tuple[FixedEffect, ...]) -> int:
+def joined(pairs: tuple[Ints, ...], sizes: tuple[int, ...]) -> Ints:
+    """The groups that pairs make of two sets of these sizes: one set's, then the other's."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    starts = np.cumsum([0, *(effect.n_levels for effect in absorbed)])
-    first, *others = (e.codes[stratum.rows] + s for e, s in zip(absorbed, starts, strict=False))
-    ends = np.tile(first, len(others)), np.concatenate(others)
-    joined = coo_array((np.ones(len(ends[0])), ends), shape=(starts[-1], starts[-1]))
-    return _distinct(connected_components(joined, directed=False)[1][first])
+    ends = pairs[0], pairs[1] + sizes[0]
+    graph = coo_array((np.ones(len(pairs[0])), ends), shape=(sum(sizes), sum(sizes)))
+    groups: Ints = connected_components(graph, directed=False)[1]
+    return groups
+
+
+def _parts(stratum: Stratum, absorbed: tuple[FixedEffect, ...]) -> int:
+    first, *others = (effect.codes[stratum.rows] for effect in absorbed)
+    starts = np.cumsum([0, *(effect.n_levels for effect in absorbed[1:])])
+    pairs = np.tile(first, len(others)), (np.array(others) + starts[:-1, None]).ravel()
+    return _distinct(joined(pairs, (absorbed[0].n_levels, starts[-1]))[first])
 
 
 def _distinct(codes: Ints) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyhetint._types import Floats, Note
 from pyhetint.nuisance.outcome.cells import RegressionFit
-from pyhetint.nuisance.outcome.common import common_part, fit_around
+from pyhetint.nuisance.outcome.common import fit_around, level_means
 from pyhetint.nuisance.outcome.terms import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.sample.strata import Cell, Stratum
@@ -42,8 +42,8 @@ class NoOutcomeModel:
         fits: list[OutcomeFit] = []
         for stratum in task.strata:
             terms = OutcomeTerms(stratum, None, task.min_clusters)
-            if common := common_part(terms, task.matrix.absorbed):
-                fits.append(fit_around(terms, common, stratum.outcome)[0])
+            if task.matrix.absorbed:
+                fits.append(fit_around(terms, level_means(terms, task.matrix), stratum.outcome)[0])
             else:
                 trend = RegressionFit(terms, stratum.outcome) if self.normalize else None
                 fits.append(_Constants(stratum, trend))

@@ -9,11 +9,14 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError
+from pyhetint.formula.terms import MAX_COLUMNS
 from pyhetint.nuisance.outcome.common import UNMOVED, absorbing, through
 from pyhetint.nuisance.outcome.counting import small_sample_factor
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.numerics.common import Block, CommonEffects
 from pyhetint.numerics.glm import Projection, Regression
+from pyhetint.numerics.grouping import compress
+from pyhetint.sample.arrays import ModelMatrix
 from pyhetint.sample.strata import Cell, Stratum
 
 SPECS = {
@@ -22,16 +25,54 @@ SPECS = {
     "saturated": "one dummy per cell + covariates",
     "full": "treatment * (exposure + covariates)",
 }
+_MAX_DUMMY_VALUES = 100_000_000
+
+
+def keeps_dummies(task: Task, spec: str) -> bool:
+    """Whether all fixed effects are categorical covariates, with few enough dummies to hold."""
+    absorbed = task.matrix.absorbed
+    width = len(task.strata) * sum(effect.n_levels for effect in absorbed) * (1 + (spec == "full"))
+    small = width <= MAX_COLUMNS and width * sum(map(len, task.strata)) <= _MAX_DUMMY_VALUES
+    return small and all(effect.place is not None for effect in absorbed)
+
+
+def _moderators(stratum: Stratum, matrix: ModelMatrix, covariates: Floats, large: bool) -> Floats:
+    """The terms that ``"full"`` multiplies by own treatment; ``large`` adds the absorbed dummies.
+
+    A level that lacks treated or untreated units says nothing of its own effect. It gets the mean
+    of the others', where dropping its dummy would give it that of whichever comes first.
+    """
+    kept = stratum.kept(matrix)[: len(covariates)]
+    lines, places = [covariates], [np.flatnonzero(np.isin(kept, each)) for each in matrix.factors]
+    for effect in matrix.absorbed if large else ():
+        codes, count = compress(effect.codes[stratum.rows])
+        places.append(sum(map(len, lines)) + np.arange(count))
+        lines.append(codes == np.arange(count)[:, None])
+    moderators = np.vstack(lines)
+    for effect, dummies in zip([*matrix.categories, *matrix.absorbed], places, strict=False):
+        codes = effect.codes[stratum.rows]
+        both = np.isin(codes, np.intersect1d(codes[stratum.arm(0)], codes[stratum.arm(1)]))
+        weights = both * (1.0 if stratum.weights is None else stratum.weights)
+        centre = moderators[dummies] @ weights / (weights.sum() or 1.0)
+        moderators[dummies] = (moderators[dummies] - centre[:, None]) * both
+    return moderators
 
 
 class _Regressors:
     """One stratum's regressors: those that a cell sets, then the standardised covariates.
 
-    Under ``"saturated"`` a cell sets none, and has an intercept instead.
+    Under ``"saturated"`` a cell sets none, and has an intercept instead. Under ``"full"`` the
+    ``moderators`` times own treatment come last.
     """
 
-    def __init__(self, stratum: Stratum, spec: str, covariates: Floats) -> None:
+    def __init__(self, stratum: Stratum, task: Task, spec: str) -> None:
+        matrix = task.matrix
+        count = np.searchsorted(stratum.kept(matrix), len(matrix.names))
+        covariates = stratum.terms(matrix)[:count]
         self.stratum, self.spec, self.covariates = stratum, spec, covariates
+        self.moderators = covariates[:0]
+        if spec == "full":
+            self.moderators = _moderators(stratum, matrix, covariates, keeps_dummies(task, spec))
         self.saturated = spec == "saturated"
         self._arms = np.array([cell.z for cell in stratum.cells])
         self._numbers = {cell: number for number, cell in enumerate(stratum.cells)}
@@ -44,10 +85,9 @@ class _Regressors:
         self._origin, self._scale = exposures.min(axis=0), np.where(spread > 0, spread, 1.0)
         by_cell = self.at(self._arms[:, None], exposures).T
         first, last = len(by_cell), len(by_cell) + len(covariates)
-        terms = np.empty((last + len(covariates) * (spec == "full"), len(stratum)))
+        terms = np.empty((last + len(self.moderators), len(stratum)))
         terms[:first], terms[first:last] = by_cell.repeat(sizes, axis=1), covariates
-        if spec == "full":
-            np.multiply(covariates, self._arms.repeat(sizes), out=terms[last:])
+        np.multiply(self.moderators, self._arms.repeat(sizes), out=terms[last:])
         self.projection = Projection(terms, np.array([len(stratum)]), stratum.weights)
 
     def at(self, z: Ints, exposure: Floats) -> Floats:
@@ -64,14 +104,12 @@ class _Regressors:
             return np.array([self._numbers[cell]]), np.empty(0)
         return np.flatnonzero(self._arms == cell.z), np.empty(0)
 
-    def factors(self, z: int) -> list[int]:
-        """What multiplies each copy of the covariates."""
-        return [1, z] if self.spec == "full" else [1]
-
     def predict(self, fit: Regression, cell: Cell) -> Floats:
-        (groups, fixed), factors = self.of_cell(cell), self.factors(cell.z)
-        slopes = np.dot(factors, fit.slopes[len(fixed) :].reshape(len(factors), -1))
+        groups, fixed = self.of_cell(cell)
+        slopes, products = np.split(fit.slopes[len(fixed) :], [len(self.covariates)])
         predicted = slopes @ self.covariates
+        if cell.z and len(products):
+            predicted += products @ self.moderators
         predicted += fit.intercepts[groups].mean() + fit.slopes[: len(fixed)] @ fixed
         return predicted
 
@@ -100,9 +138,8 @@ class OlsFit(OutcomeFit):
     factor = 1.0
 
     def __init__(self, stratum: Stratum, task: Task, spec: str) -> None:
-        self.stratum = stratum
-        count = np.searchsorted(stratum.kept(task.matrix), len(task.matrix.names))
-        self._regressors = _Regressors(stratum, spec, stratum.terms(task.matrix)[:count])
+        self.stratum, self._matrix = stratum, task.matrix
+        self._regressors = _Regressors(stratum, task, spec)
         projection = self._regressors.projection
         self._common: CommonEffects | None = None
         if task.matrix.absorbed:
@@ -130,7 +167,7 @@ class OlsFit(OutcomeFit):
         regressors, span = self._regressors, slice(0, len(self.stratum))
         groups, fixed = regressors.of_cell(cell)
         total, moved = imbalance.sum(axis=-1, keepdims=True), imbalance @ regressors.covariates.T
-        parts = [total * fixed, *(factor * moved for factor in regressors.factors(cell.z))]
+        parts = [total * fixed, moved, cell.z * (imbalance @ regressors.moderators.T)]
         loadings = self._fit.loadings(groups, total, np.concatenate(parts, axis=-1))
         return (
             through(self._common, imbalance, span, loadings) if self._common else (span, loadings)
@@ -144,7 +181,7 @@ class OlsFit(OutcomeFit):
         return not self._regressors.saturated and self.stratum.sample.exposure_map.numeric
 
     def alternatives(self) -> list[OutcomeFit]:
-        return [_Shifted(self._regressors, fit) for fit in self._aliased]
+        return [_Shifted(self._regressors, fit) for fit in (*self._aliased, *self._lost_dummies())]
 
     def unidentified(self) -> list[tuple[bool, tuple[int, ...]]]:
         """Which of z, g and z:g the other terms explain: whether each has z, and its axes."""
@@ -165,6 +202,15 @@ class OlsFit(OutcomeFit):
             for key, gap in gaps.items()
             if any(abs(gap @ each[: len(gap)]) > UNMOVED * np.abs(gap).max() for each in changes)
         ]
+
+    def _lost_dummies(self) -> list[Regression]:
+        """A fit to each dummy of a covariate that the terms before it explain."""
+        regressors, projection = self._regressors, self._fit.projection
+        first = len(projection.terms) - len(regressors.moderators) - len(regressors.covariates)
+        dummies = [place for factor in self._matrix.factors for place in factor]
+        lines = first + np.flatnonzero(np.isin(self.stratum.kept(self._matrix), dummies))
+        lost = np.setdiff1d(lines, projection.kept).tolist()
+        return [projection.fit(projection.terms[line]) for line in lost]
 
     @cached_property
     def _aliased(self) -> list[Regression]:
@@ -189,4 +235,5 @@ class OlsModel:
         for fit in fits:
             fit.factor = factor
         text = 'Under spec="full" the fixed effects are the same for treated and untreated units.'
-        return list(fits), [Note(text)] if self.spec == "full" and task.matrix.absorbed else []
+        shared = self.spec == "full" and not keeps_dummies(task, self.spec)
+        return list(fits), [Note(text)] if shared else []

@@ -110,19 +110,30 @@ def test_models_of_a_probability_are_corrected_for_the_effects(outcome):
     assert any("least squares" in note for note in results.notes)
 
 
+@pytest.mark.filterwarnings("ignore::pyhetint.PyhetintWarning")
 @pytest.mark.parametrize("estimator", [phi.aipw, phi.ipw, phi.ols])
-def test_an_unidentified_effect_is_skipped(data, estimator):
-    results = estimator("y ~ z | exposure(c, given=arm) + x + funds | school", data).fit()
+@pytest.mark.parametrize(("sign", "term"), [("|", "school"), ("+", "C(school % 6)")])
+def test_an_unidentified_effect_is_skipped(data, estimator, sign, term):
+    results = estimator(f"y ~ z | exposure(c, given=arm) + x + funds {sign} {term}", data).fit()
     assert list(results.params.index) == ["ADE(0)", "ADE(1)"]
-    assert "fixed effects for school leave it unidentified" in str(results.summary())
+    assert f"effects for {term} leave it unidentified" in " ".join(str(results.summary()).split())
     with pytest.raises(phi.SupportError, match="unidentified"):
         results.test_spillover()
 
 
 @pytest.mark.parametrize("estimator", [phi.aipw, phi.ipw])
-def test_effects_for_the_clusters_leave_no_cell_identified(data, estimator):
-    with pytest.raises(phi.SupportError, match="unidentified"):
-        estimator(PLAIN + " | c", data).fit()
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "exposure(c) | c",
+        'exposure(c, measure="any") | c',
+        'exposure(school, measure="share", bins=[0, 0.5]) | school',
+        "exposure(I(school % 15), bins=[0, 50]) + C(school % 15)",
+    ],
+)
+def test_effects_for_the_clusters_leave_no_cell_identified(data, estimator, terms):
+    with pytest.raises(phi.SupportError, match=r'unidentified.*measure="none"'):
+        estimator(f"y ~ z | {terms}", data).fit()
 
 
 @pytest.mark.filterwarnings("ignore::pyhetint.PyhetintWarning")
@@ -176,6 +187,33 @@ def test_ols_is_the_regression_on_dummies(data, terms):
     np.testing.assert_allclose(ours.bse, theirs.bse[["z", "g", "z:g"]])
 
 
+@pytest.mark.parametrize("term", ["C(school)", "C(school % 7)"])
+def test_the_full_regression_interacts_categorical_covariates(data, term):
+    theirs = smf.ols(f"y ~ z * (g + x + {term})", data)
+    theirs = theirs.fit(cov_type="cluster", cov_kwds={"groups": data.c})
+    ours = phi.ols(f"{PLAIN} + {term}", data, spec="full").fit()
+    np.testing.assert_allclose(ours.regression.params["z"], theirs.params["z"])
+    np.testing.assert_allclose(ours.linear().params[1:], theirs.params[["g", "z:g"]])
+    np.testing.assert_allclose(ours.linear().bse[1:], theirs.bse[["g", "z:g"]])
+
+
+@pytest.mark.parametrize("levels", [8, 30])
+def test_in_the_full_regression_a_level_with_one_arm_gets_the_others_effect(levels):
+    d = draw(2, levels=levels)
+    d["z"] = d.z.mask(d.school == 0, 0).mask(d.school == 3, 1)
+    d["y"] = d.z * d.funds + d.effect + 1e-9 * d.y
+    found = phi.ols(PLAIN + " + C(school)", d, spec="full").fit().params["ADE(0)"]
+    assert found == pytest.approx(d.funds[~d.school.isin([0, 3])].mean(), abs=1e-7)
+
+
+def test_ipw_is_not_biased_by_covariates_in_small_levels():
+    """Level means that ignored x would leave a bias of about 0.1."""
+    d = draw(3, 12_000, 6_000)
+    d["z"] = 1 * (np.random.default_rng(4).random(len(d)) < expit(0.8 * d.effect + 0.5 * d.x))
+    results = phi.ipw(PLAIN + " | school", d.assign(y=d.x + 1e-3 * d.y)).fit()
+    assert results.linear("additive").params.abs().max() < 0.05
+
+
 def test_cai(reference_data):
     """``share_stata`` and ``bins_stata``, from R's estimatr."""
     d, ties = (pd.read_csv(reference_data / f"{name}.csv") for name in ("cai", "cai_ties"))
@@ -192,10 +230,12 @@ def test_cai(reference_data):
     assert results.regression.t_test(contrast).sd.item() == pytest.approx(0.046281288362571976)
 
 
-def test_an_unidentified_effect_is_skipped_by_every_estimand(data):
+@pytest.mark.filterwarnings("ignore::pyhetint.PyhetintWarning")
+@pytest.mark.parametrize("term", ["| school", "+ C(school // 5)"])
+def test_an_unidentified_effect_is_skipped_by_every_estimand(data, term):
     """The arm 2 fills some schools, while the others mix arms 0 and 1."""
     d = data.assign(arm=np.where(data.school < 10, 2, data.c % 2), role=data.index % 2)
-    results = phi.aipw("y ~ z | exposure(c, given=arm, subsets=role) + x | school", d).fit()
+    results = phi.aipw(f"y ~ z | exposure(c, given=arm, subsets=role) + x {term}", d).fit()
     assert set(results.ase().tidy().exposure) == {1}
     assert [label[-3:] for label in results.overall().params.index] == ["(1)"]
 
@@ -211,7 +251,7 @@ def test_several_outcomes_share_the_effects_and_keep_their_estimates(data):
 
 
 def test_ghana(reference_data):
-    """``additive_stata`` and ``diaz_stata``, from R's estimatr."""
+    """``additive_stata``, ``diaz_stata`` and ``full_stata``, from R's estimatr."""
     d, ties = (pd.read_csv(reference_data / f"{name}.csv") for name in ("ghana", "ghana_ties"))
     near = ties[ties.iloc[:, 2] <= 5].iloc[:, :2]  # noqa: F841
     formula = "y ~ z | exposure(constituency, network=near, unit=id) + tcon + n5 | block"
@@ -224,3 +264,11 @@ def test_ghana(reference_data):
     found = phi.ols(formula, d, focal=d.z == 0, spec="additive").fit()
     np.testing.assert_allclose(found.linear().params, [0.0289578986393, 0.0113932246951])
     assert found.regression.bse["tcon"] == pytest.approx(0.0294290154902)
+
+    # Only constituencies with tcon have treated areas, so z:tcon is z and drops out.
+    formula = formula.replace("+ C(block)", "+ n5 + n10 | block")
+    found = phi.ols(formula, d, spec="full").fit().regression
+    expected = pd.read_csv(reference_data / "ghana.expected.csv").query("figure == 'full_stata'")
+    names = expected.term.str.replace("t5", "exposure_0to5").str.replace("t10", "exposure_5to10")
+    np.testing.assert_allclose(found.params[names], expected.estimate)
+    np.testing.assert_allclose(found.bse[names], expected.std_error, rtol=0.01)
