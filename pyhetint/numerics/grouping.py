@@ -20,10 +20,18 @@ def blocks(length: int, height: int, least: int = 256) -> list[slice]:
 
 def compress(key: Ints) -> tuple[Ints, int]:
     """Renumber non-negative integers 0, 1, ... in ascending order, and count them."""
-    if key.max() > 4 * len(key) + 1000:
+    largest = key.max()
+    if largest > len(key) and not np.count_nonzero(key[1:] < key[:-1]):
+        codes = np.zeros(len(key), dtype=np.intp)
+        np.not_equal(key[1:], key[:-1], out=codes[1:])
+        return codes.cumsum(out=codes), int(codes[-1]) + 1
+    if largest > 4 * len(key) + 1000:
         distinct, codes = np.unique(key, return_inverse=True)
         return codes, len(distinct)
-    rank = (np.bincount(key) > 0).cumsum()
+    counts = np.bincount(key)
+    if counts.all():
+        return key.astype(np.intp), len(counts)
+    rank = (counts > 0).cumsum()
     return (rank - 1)[key], int(rank[-1])
 
 

@@ -50,19 +50,26 @@ def correct(basis: Floats, residual: Floats, block: Ints, power: float) -> tuple
         starts = lengths.cumsum() - lengths
         units = np.arange(lengths.sum()) + np.repeat(firsts[small] - starts, lengths)
         corrected[units] = _by_series(basis.take(units, axis=1), residual[units], starts, power)
+    firsts = firsts[~small]
     for size, blocks in groups_of(sizes[~small]):
-        units = firsts[~small][blocks] + np.arange(size)[:, None]
+        units = firsts[blocks] + np.arange(size)[:, None]
         corrected[units] = _by_eigenvalues(basis.take(units, axis=1), residual[units], power)
     return corrected, saturated
 
 
 def _by_series(basis: Floats, residual: Floats, starts: Ints, power: float) -> Floats:
     """The binomial series in H, for all the blocks that begin at ``starts`` at once."""
-    sizes, total, term = np.diff(starts, append=len(residual)), residual.copy(), residual
+    from scipy.sparse import csr_array
+
+    # H is the cross-product of this factor, which has a line for each term and block.
+    n_terms, n_units = basis.shape
+    units = np.tile(np.arange(n_units), n_terms)
+    ends = np.append(starts + n_units * np.arange(n_terms)[:, None], basis.size)
+    factor = csr_array((basis.ravel(), units, ends), shape=(len(ends) - 1, n_units))
+    transposed, total, term = factor.T, residual.copy(), residual
     enough = _ACCURACY * np.abs(residual).max()
     for order in range(1, _MAX_ORDER):
-        along = np.add.reduceat(basis * term, starts, axis=1)
-        term = np.einsum("tu,tu->u", basis, along.repeat(sizes, axis=1))
+        term = transposed @ (factor @ term)
         term *= (power + order - 1) / order
         total += term
         if np.abs(term).max() <= enough:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,14 @@ _INTERCEPT_RIDGE = 1e-7
 _MAX_DENSE = 600
 # With more classes than this, the approximation is only its diagonal.
 _MAX_COUPLED = 2_000
+
+
+class _Block(NamedTuple):
+    """As many units as the processor's cache holds."""
+
+    base: Floats
+    terms: Floats
+    weighted: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +60,11 @@ class Softmax:
         expected = few.base @ (few._weighted[0] / few.base.sum(axis=0))
         start[:, 0] = np.log(self._totals[:, 0] / expected)
         curvature = few.curvature if start.size <= _MAX_DENSE else few._approximate_curvature
-        large = self.base.size >= WORTH_ROUGH
-        rough = partial(self._objective, precision=np.float32) if large else None
-        return maximize(self._objective, curvature, start, len(self.chosen), rough)
+        rough = None
+        if self.base.size >= WORTH_ROUGH:
+            rough = partial(self._objective, self._blocks(np.float32))
+        objective = partial(self._objective, self._blocks(np.float64))
+        return maximize(objective, curvature, start, len(self.chosen), rough)
 
     def probabilities(self, coefficients: Floats) -> Floats:
         """Classes by units."""
@@ -120,19 +131,26 @@ class Softmax:
         ridge[:, 0] = _INTERCEPT_RIDGE
         return ridge
 
-    def _objective(self, coefficients: Floats, precision: type = float) -> tuple[float, Floats]:
+    def _blocks(self, precision: type) -> list[_Block]:
+        found = []
+        for part in blocks(len(self.chosen), len(self.base) + len(self.terms)):
+            terms: Floats = self.terms[:, part].astype(precision, copy=False)
+            weighted = terms
+            if self.weights is not None:
+                weighted = self._weighted[:, part].astype(precision, copy=False)
+            found.append(_Block(self.base[:, part].astype(precision, copy=False), terms, weighted))
+        return found
+
+    def _objective(self, parts: list[_Block], coefficients: Floats) -> tuple[float, Floats]:
         penalty = self._ridge * coefficients
         value = float(np.vdot(coefficients, self._totals - penalty / 2))
         gradient = self._totals - penalty
-        ones: Floats = np.ones(len(self.base), precision)
-        coefficients = coefficients.astype(precision)
-        for part in blocks(len(self.chosen), len(self.base) + len(self.terms)):
-            terms: Floats = self.terms[:, part].astype(precision, copy=False)
-            weighted = terms if self.weights is None else self._weighted[:, part].astype(precision)
+        coefficients = coefficients.astype(parts[0].terms.dtype)
+        for base, terms, weighted in parts:
             mass = coefficients @ terms
             np.exp(mass, out=mass)
-            mass *= self.base[:, part].astype(precision, copy=False)
-            total = ones @ mass
+            mass *= base
+            total = mass.sum(axis=0)
             value -= float(np.log(total) @ weighted[0])
             gradient -= mass @ (weighted / total).T
         return value, gradient
@@ -148,8 +166,8 @@ class Softmax:
         within = np.arange(taken.sum()) - np.repeat(taken.cumsum() - taken, taken)
         units = np.repeat(self._starts, taken) + (within * stride).astype(np.intp)
         weights = stride * self._weighted[0, units]
-        by_unit = self.base[:, units], self.terms[:, units], self.chosen[units]
-        return Softmax(*by_unit, weights, self.ridge)
+        base, terms = self.base.take(units, axis=1), self.terms.take(units, axis=1)
+        return Softmax(base, terms, self.chosen[units], weights, self.ridge)
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,8 +221,13 @@ def fit_softmax(
 ) -> SoftmaxFit:
     """Fit to the given units, whose classes ``chosen`` are ascending."""
     weights = None if weights is None else weights[units]
-    model = Softmax(base[:, units], terms[:, units], chosen, weights, ridge)
+    model = Softmax(_columns(base, units), _columns(terms, units), chosen, weights, ridge)
     return SoftmaxFit(model, *model.fit(), base, terms, units)
+
+
+def _columns(lines: Floats, units: slice | Ints) -> Floats:
+    """``lines[:, units]``, keeping each line consecutive in memory."""
+    return lines[:, units] if isinstance(units, slice) else lines.take(units, axis=1)
 
 
 def probabilities(base: Floats, terms: Floats, coefficients: Floats) -> Floats:

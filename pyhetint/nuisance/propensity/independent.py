@@ -9,6 +9,7 @@ from threading import Lock
 
 import numpy as np
 
+from pyhetint._parallel import in_threads
 from pyhetint._types import Floats, Ints
 from pyhetint.errors import DataError
 from pyhetint.nuisance.propensity.counts import Axis, axes_of
@@ -57,11 +58,11 @@ class _Levels:
 
     def lines(self, levels: Iterable[int]) -> dict[int, Floats]:
         """At least the given levels, each over the sample's rows."""
-        with _TABULATING:
-            if missing := sorted(set(levels) - set(self._lines)):
-                count = len(self.axis.sample.exposure_map.levels[self.axis.number])
-                missing = list(range(count)) if count <= _FEW_LEVELS else missing
-                self._lines |= zip(missing, self._tabulate(np.array(missing)), strict=True)
+        if missing := sorted(set(levels) - set(self._lines)):
+            count = len(self.axis.sample.exposure_map.levels[self.axis.number])
+            missing = list(range(count)) if count <= _FEW_LEVELS else missing
+            found = dict(zip(missing, self._tabulate(np.array(missing)), strict=True))
+            self._lines = self._lines | found
         return self._lines
 
     @cached_property
@@ -95,9 +96,10 @@ class _Levels:
             for place, line in zip(possible.tolist(), sums, strict=True):
                 table[place][rows] = line[columns]
         for rows, counts in self._approximations():
-            sizes = self.axis.sizes[rows]
+            own = self.axis.sizes[rows]
             for line, level in zip(table, levels.tolist(), strict=True):
-                line[rows] = counts.between(*self.axis.bounds(level, sizes))
+                lowest, past = self.axis.bounds(level, np.arange(own.max() + 1))
+                line[rows] = counts.between(lowest[own], past[own])
         return table
 
     def _approximations(self) -> Iterable[tuple[Ints, ManyTrials]]:
@@ -148,20 +150,27 @@ class Independent:
         """Cells by rows."""
         check_table(len(cells), len(rows))
         needed = levels_in(cells, len(self._levels))
-        lines = [levels.lines(some) for levels, some in zip(self._levels, needed, strict=True)]
+        with _TABULATING:
+            lines = in_threads(
+                lambda axis: self._levels[axis].lines(needed[axis]),
+                range(len(needed)),
+                self.sample.n_rows,
+            )
         table = np.empty((len(cells), len(rows)))
-        for part in blocks(len(rows), sum(map(len, needed)), 8192):
+        for part in blocks(len(rows), sum(map(len, needed)), 16_384):
             some = rows[part]
-            treated = self.probability.take(some)
+            treated = self.probability[some]
             arms = 1 - treated, treated
             factors = [
-                {level: known[level].take(some, mode="clip") for level in levels}
+                {level: known[level][some] for level in levels}
                 for known, levels in zip(lines, needed, strict=True)
             ]
             for line, cell in zip(table[:, part], cells, strict=True):
-                line[:] = self.observed[some] if cell is OWN else arms[cell.z]
+                product = self.observed[some] if cell is OWN else arms[cell.z]
                 for axis, level in enumerate(() if cell is OWN else cell.exposure):
-                    line *= factors[axis][level]
+                    product = np.multiply(product, factors[axis][level], out=line)
+                if product is not line:
+                    line[:] = product
         return table
 
     def pull_back(self, rows: Ints, cells: Cells, by_log: Floats) -> Floats:
