@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints
@@ -14,71 +16,83 @@ _MAX_ORDER = 14
 _SATURATED = 1 - 1e-8
 
 
-def correct(basis: Floats, residual: Floats, block: Ints, power: float) -> tuple[Floats, Bools]:
-    """Multiply each block's residuals by ``(I - H) ** -power``, H its part of the hat matrix.
+class Correction:
+    """Multiplies each block's residuals by ``(I - H) ** -power``, H its part of the hat matrix.
 
-    A power of 1/2 is CR2; a power of 1 gives the errors of leaving the block out.
+    A power of 1/2 is CR2; a power of 1 gives the errors of leaving the block out. ``basis`` is
+    terms by units, such that ``basis.T @ basis`` agrees with the hat matrix within blocks. Nothing
+    here depends on the outcome, so several can share it.
 
-    Parameters
+    Attributes
     ----------
-    basis
-        Terms by units, such that ``basis.T @ basis`` agrees with the hat matrix within blocks.
-
-    Returns
-    -------
-    corrected, saturated
-        The new residuals, and the units that are fitted exactly whatever their outcome.
+    saturated
+        The units that are fitted exactly whatever their outcome.
     """
-    if (block[1:] < block[:-1]).any():
-        order = np.argsort(block, kind="stable")
-        corrected, saturated = correct(basis[:, order], residual[order], block[order], power)
-        back = np.argsort(order)
-        return corrected[back], saturated[back]
 
-    own = np.einsum("ij,ij->j", basis, basis)
-    saturated = own > _SATURATED
-    corrected = residual / np.where(saturated, 1.0, 1 - own) ** power
-    # Only runs of two or more units need a matrix; these are their first and last places.
-    joined = np.concatenate([[False], block[1:] == block[:-1], [False]])
-    firsts, lasts = (joined[1:] != joined[:-1]).nonzero()[0].reshape(-1, 2).T
-    if not len(firsts):
-        return corrected, saturated
-    sizes, summed = lasts - firsts + 1, own.cumsum()
-    leverage = summed[lasts] - summed[firsts] + own[firsts]
-    if (small := leverage < _SMALL).any():
-        lengths = sizes[small]
-        starts = lengths.cumsum() - lengths
-        units = np.arange(lengths.sum()) + np.repeat(firsts[small] - starts, lengths)
-        corrected[units] = _by_series(basis.take(units, axis=1), residual[units], starts, power)
-    firsts = firsts[~small]
-    for size, blocks in groups_of(sizes[~small]):
-        units = firsts[blocks] + np.arange(size)[:, None]
-        corrected[units] = _by_eigenvalues(basis.take(units, axis=1), residual[units], power)
-    return corrected, saturated
+    def __init__(self, basis: Floats, block: Ints, power: float) -> None:
+        own = np.einsum("ij,ij->j", basis, basis)
+        self.saturated: Bools = own > _SATURATED
+        self._alone = np.where(self.saturated, 1.0, 1 - own) ** -power
+        self._together: list[tuple[Ints, Callable[[Floats], Floats]]] = []
+        order = np.arange(len(block))
+        if (block[1:] < block[:-1]).any():
+            order = np.argsort(block, kind="stable")
+            block, own = block[order], own[order]
+        # Only runs of two or more units need a matrix; these are their first and last places.
+        joined = np.concatenate([[False], block[1:] == block[:-1], [False]])
+        firsts, lasts = (joined[1:] != joined[:-1]).nonzero()[0].reshape(-1, 2).T
+        if not len(firsts):
+            return
+        sizes, summed = lasts - firsts + 1, own.cumsum()
+        if (small := summed[lasts] - summed[firsts] + own[firsts] < _SMALL).any():
+            lengths = sizes[small]
+            starts = lengths.cumsum() - lengths
+            units = order[np.arange(lengths.sum()) + np.repeat(firsts[small] - starts, lengths)]
+            self._together.append((units, _by_series(basis.take(units, axis=1), lengths, power)))
+        for size, blocks in groups_of(sizes[~small]):
+            units = order[firsts[~small][blocks] + np.arange(size)[:, None]]
+            self._together.append((units, _by_eigenvalues(basis.take(units, axis=1), power)))
+
+    def __call__(self, residual: Floats) -> Floats:
+        corrected = residual * self._alone
+        for units, correct_blocks in self._together:
+            corrected[units] = correct_blocks(residual[units])
+        return corrected
 
 
-def _by_series(basis: Floats, residual: Floats, starts: Ints, power: float) -> Floats:
-    """The binomial series in H, for all the blocks that begin at ``starts`` at once."""
+def correct(basis: Floats, residual: Floats, block: Ints, power: float) -> tuple[Floats, Bools]:
+    """The corrected residuals of one outcome, and the saturated units."""
+    correction = Correction(basis, block, power)
+    return correction(residual), correction.saturated
+
+
+def _by_series(basis: Floats, sizes: Ints, power: float) -> Callable[[Floats], Floats]:
+    """The binomial series in H, for all the blocks of these ``sizes`` at once."""
     from scipy.sparse import csr_array
 
-    # H is the cross-product of this factor, which has a line for each term and block.
-    n_terms, n_units = basis.shape
-    units = np.tile(np.arange(n_units), n_terms)
-    ends = np.append(starts + n_units * np.arange(n_terms)[:, None], basis.size)
-    factor = csr_array((basis.ravel(), units, ends), shape=(len(ends) - 1, n_units))
-    transposed, total, term = factor.T, residual.copy(), residual
-    enough = _ACCURACY * np.abs(residual).max()
-    for order in range(1, _MAX_ORDER):
-        term = transposed @ (factor @ term)
-        term *= (power + order - 1) / order
-        total += term
-        if np.abs(term).max() <= enough:
-            break
-    return total
+    # Each block gets columns of its own, so that this times its transpose is H within blocks.
+    rank, length = basis.shape
+    index = np.int32 if basis.size < 2**31 else np.int64
+    columns = np.arange(len(sizes) * rank, dtype=index).reshape(-1, rank).repeat(sizes, axis=0)
+    ends = np.arange(length + 1, dtype=index) * rank
+    factor = csr_array((basis.T.ravel(), columns.ravel(), ends), shape=(length, len(sizes) * rank))
+    transposed = factor.T
+
+    def series(residual: Floats) -> Floats:
+        total, term, enough = residual.copy(), residual, _ACCURACY * np.abs(residual).max()
+        for order in range(1, _MAX_ORDER):
+            term = factor @ (transposed @ term)
+            term *= (power + order - 1) / order
+            total += term
+            if np.abs(term).max() <= enough:
+                break
+        return total
+
+    return series
 
 
-def _by_eigenvalues(basis: Floats, residual: Floats, power: float) -> Floats:
-    """``basis`` is terms by units by blocks, and ``residual`` units by blocks."""
+def _by_eigenvalues(basis: Floats, power: float) -> Callable[[Floats], Floats]:
+    """``basis`` is terms by units by blocks, and the residuals are units by blocks."""
     factor = basis.transpose(2, 1, 0)
     wide = factor.shape[1] <= factor.shape[2]
     if wide:
@@ -88,5 +102,9 @@ def _by_eigenvalues(basis: Floats, residual: Floats, power: float) -> Floats:
         vectors = factor @ vectors / np.sqrt(np.maximum(values, 1e-12))[:, None]
     # The residuals have no part along a direction of leverage one, so it needs no scaling.
     gain = np.where(values > _SATURATED, 1.0, 1 - values) ** -power - 1
-    along = np.einsum("bue,ub->be", vectors, residual)
-    return residual + np.einsum("bue,be->ub", vectors, gain * along)
+
+    def rescale(residual: Floats) -> Floats:
+        along = np.einsum("bue,ub->be", vectors, residual)
+        return residual + np.einsum("bue,be->ub", vectors, gain * along)
+
+    return rescale

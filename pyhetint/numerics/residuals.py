@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from pyhetint._parallel import in_threads
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.numerics.glm import Regression
-from pyhetint.numerics.leverage import correct
+from pyhetint.numerics.leverage import Correction
 
 # Regressions are corrected together until their bases hold this many values.
 _TOGETHER = 1 << 16
+# So many corrections are kept for other outcomes, which bounds the memory that they take.
+_REMEMBERED = 8
+
+Memo = dict[Hashable, Correction]
 
 
 class _Part(NamedTuple):
@@ -27,12 +33,17 @@ class _Part(NamedTuple):
 
 
 def corrected_residuals(
-    fits: Sequence[Regression], groups: Sequence[Ints], power: float = 0.5
+    fits: Sequence[Regression], groups: Sequence[Ints], power: float = 0.5, memo: Memo | None = None
 ) -> list[Floats]:
-    """Each fit's residuals, corrected for the leverage of their error group within their class."""
+    """Each fit's residuals, corrected for the leverage of their error group within their class.
+
+    Regressions of other outcomes on the same projections reuse the work that ``memo`` keeps.
+    """
+    memo = {} if memo is None else memo
     results = [(np.empty(len(group)), np.empty(len(group), dtype=bool)) for group in groups]
     waiting: dict[int, list[_Part]] = defaultdict(list)
     held: dict[int, int] = defaultdict(int)
+    batches: list[list[_Part]] = []
     for fit, block, result in zip(fits, groups, results, strict=True):
         sizes, rank = fit.projection.sizes, len(fit.kept)
         if len(sizes) > 1:
@@ -41,29 +52,31 @@ def corrected_residuals(
             waiting[rank].append(part := _Part(fit, units, block[units], *result))
             held[rank] += len(part.block) * (rank + 1)
             if held[rank] >= _TOGETHER:
-                _correct(waiting.pop(rank), power)
+                batches.append(waiting.pop(rank))
                 del held[rank]
-    for parts in waiting.values():
-        _correct(parts, power)
+    batches += waiting.values()
+    in_threads(partial(_correct, power=power, memo=memo), batches, sum(map(len, groups)))
     return [_finish(fit, *result) for fit, result in zip(fits, results, strict=True)]
 
 
-def _correct(parts: list[_Part], power: float) -> None:
-    basis = _joined([part.fit.projection.basis(part.units) for part in parts])
+def _correct(parts: list[_Part], power: float, memo: Memo) -> None:
     raw, block = _joined([part.fit.residual[part.units] for part in parts]), parts[0].block
     sizes = [len(part.block) for part in parts]
     if len(parts) > 1:
         block = np.concatenate([part.block for part in parts]).astype(np.int64)
         block += np.repeat(np.arange(len(parts)) * (block.max() + 1), sizes)
-    weights = [part.fit.projection.weights for part in parts]
-    if all(each is None for each in weights):
-        found, saturated = correct(basis, raw, block, power)
-    else:
+    weights, root = [part.fit.projection.weights for part in parts], None
+    if any(each is not None for each in weights):
         own = zip(weights, parts, sizes, strict=True)
         root = np.sqrt(_joined([np.ones(n) if w is None else w[part.units] for w, part, n in own]))
-        basis *= root
-        found, saturated = correct(basis, raw * root, block, power)
-        found /= root
+    key = power, block.tobytes(), *(part.fit.projection for part in parts)
+    if (correction := memo.get(key)) is None:
+        basis = _joined([part.fit.projection.basis(part.units) for part in parts])
+        correction = Correction(basis if root is None else basis * root, block, power)
+        if len(memo) < _REMEMBERED and basis.size <= 4 * _TOGETHER:
+            memo[key] = correction
+    found = correction(raw) if root is None else correction(raw * root) / root
+    saturated = correction.saturated
     for part, size, end in zip(parts, sizes, np.cumsum(sizes).tolist(), strict=True):
         part.residual[part.units] = found[end - size : end]
         part.saturated[part.units] = saturated[end - size : end]
