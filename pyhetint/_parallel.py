@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import sys
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -80,13 +81,32 @@ def run_tasks(
 def in_threads(
     function: Callable[[Argument], Result], arguments: Sequence[Argument], rows: int
 ) -> list[Result]:
-    """Map array work over a sample of so many ``rows``, two at a time if it is large."""
+    """Map array work over a sample of so many ``rows``, two at a time if it is large.
+
+    The threads start from opposite ends, since neighbouring tasks tend to share their work.
+    """
     if rows < _THREADED_ROWS or len(arguments) < 2:
         return [function(argument) for argument in arguments]
     from concurrent.futures import ThreadPoolExecutor
 
-    with ThreadPoolExecutor(2) as pool:
-        return list(pool.map(function, arguments))
+    waiting, results = deque(range(len(arguments))), {}
+
+    def work(take: Callable[[], int]) -> None:
+        while True:
+            try:
+                place = take()
+            except IndexError:
+                return
+            results[place] = function(arguments[place])
+
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(work, waiting.pop)
+        try:
+            work(waiting.popleft)
+        finally:
+            waiting.clear()
+        other.result()
+    return [results[place] for place in range(len(arguments))]
 
 
 def _someone_is_watching() -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pyhetint._types import Ints
+from pyhetint._types import Floats, Ints
 
 # Numbers in one block of work, sized for the processor's cache.
 _CACHED = 1 << 16
@@ -16,6 +16,14 @@ def blocks(length: int, height: int, least: int = 256) -> list[slice]:
     """Slices that take an array of ``height`` by ``length`` through the cache in turn."""
     step = max(_CACHED // max(height, 1), least)
     return [slice(first, first + step) for first in range(0, length, step)]
+
+
+def extent(values: Floats) -> slice:
+    """A run of the last axis outside which there are only zeros."""
+    if values.ndim > 1 or not len(values) or (values[0] and values[-1]):
+        return slice(None)
+    held = (values != 0).tobytes()
+    return slice(max(held.find(1), 0), held.rfind(1) + 1)
 
 
 def compress(key: Ints) -> tuple[Ints, int]:
