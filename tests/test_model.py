@@ -164,7 +164,7 @@ def test_every_model_works_with_every_estimand(propensity, outcome, cov_type):
         (lambda d: phi.ipw(PLAIN, d, outcome="cells"), "no use for outcome="),
         (lambda d: phi.ols(PLAIN, d, propensity="logit"), "no use for propensity="),
         (lambda d: phi.aipw(PLAIN, d).fit(folds=5), "scikit-learn"),
-        (lambda d: phi.aipw(PLAIN, d).fit(cov_type="HC1"), "'cluster'"),
+        (lambda d: phi.aipw(PLAIN, d).fit(cov_type="HC1"), '"cluster"'),
         (lambda d: phi.ipw(PLAIN, d).fit(cov_type="plugin"), "not for ipw"),
         (lambda d: phi.aipw(PLAIN, d).fit("matching", {"groups": "sex"}), "independent errors"),
         (lambda d: phi.aipw(PLAIN, d).fit(cov_kwds={"groups": "sex"}), "straddle"),
