@@ -30,6 +30,7 @@ _FOCAL = (
     "filtering the data would not."
 )
 LOGIC = "Join conditions with & or |, each in brackets, and negate with ~: I((a > 0) & ~(b > 0))."
+WHOLE_COLUMNS = "A function gets whole columns, so use NumPy's: np.log(x), not math.log(x)."
 POWER = "^ is not a power in Python. Write ** instead, as in I(x**2)."
 
 _OPTIONS = _by_word(

@@ -23,6 +23,7 @@ from pyhetint.sample.averaged import (
 )
 from pyhetint.sample.covariates import Covariates
 from pyhetint.sample.exposure import measure_exposure
+from pyhetint.sample.given_doubts import given_doubts
 from pyhetint.sample.labels import Labels
 from pyhetint.sample.memory import explaining_memory
 from pyhetint.sample.model_matrix import build_matrices
@@ -136,6 +137,11 @@ def build_samples(
         take_up=None if take_up is None else take_up[position],
         given_values=None if exposures.given_values is None else exposures.given_values[position],
     )
+    if (given := specification.exposure.given) is not None:
+        adjusted = (f.variables for terms, _ in models for f in terms.factors)
+        doubts = given_doubts(shared, given.name, table, set(reserved).union(*adjusted))
+        for own in rosters:
+            own.notes += doubts
     table.forget()
 
     # Of a cross-validated sieve's candidates, the quadratic one serves for missing outcomes.

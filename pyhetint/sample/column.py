@@ -108,7 +108,7 @@ class Column:
         if answers is None:
             labelled.refuse(self.name, self.values)
             if len(labels) > 2:
-                remedy = "Recode it as 0 and 1, or keep the rows of two levels."
+                remedy = "Recode it as 0 and 1. Rows that you drop no longer count as neighbours."
                 counts = np.bincount(labels.codes + 1)[1:]
                 if len(labels) == 3 and counts.min() == 1:
                     odd = where(labels.codes == counts.argmin())

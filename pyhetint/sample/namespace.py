@@ -178,6 +178,8 @@ def _execute(program: Program, evaluation: Evaluation) -> Any:
         problem = f"{type(error).__name__}: {error}".rstrip(".") + "."
         if "truth value of" in problem or re.search(r"r?(and|or)_'|bitwise_|for [&|]:", problem):
             problem = habits.LOGIC
+        elif re.search(r"must be real number, not|cannot convert the series to", problem):
+            problem += f" {habits.WHOLE_COLUMNS}"
         expression = program.expression
         raise expression.span.error(f"{expression.name} cannot be computed. {problem}") from error
 

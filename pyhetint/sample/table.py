@@ -90,7 +90,7 @@ class Table:
         if meant != name and visible(meant) == visible(name):
             return (
                 f"There is no column {name!r}. The nearest is {meant!a}, which differs in spaces "
-                "or unseen characters. Rename it, as with df.rename(columns=str.strip)."
+                f"or unseen characters. Write df.rename(columns={{{meant!a}: {name!r}}})."
             )
         if name and f"{name} " in meant.strip():
             return f"There is no column {name!r}. A formula writes {meant!r} in `backticks`."

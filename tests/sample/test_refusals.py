@@ -1,5 +1,6 @@
 """Data that cannot be used gets an error that names the column and the remedy."""
 
+import math
 import tracemalloc
 
 import numpy as np
@@ -213,3 +214,10 @@ def test_the_limits_themselves_are_allowed():
     assert len(read("y ~ z | exposure(hh)", data)[0].exposure_map.levels[0]) == 5000
     assert len(read("y ~ z | exposure(hh, subsets=I(id % 20))", data)[0].subset_names) == 20
     assert read(HEAD, data)[0].n_clusters == 2
+
+
+def test_a_scalar_function_and_an_unseen_mark_in_a_name_get_remedies_that_work():
+    with pytest.raises(phi.PyhetintError, match=r"np\.log"):
+        read("y ~ z | exposure(hh) + log(k)", households(), {"log": math.log})
+    with pytest.raises(phi.PyhetintError, match=r"rename\(columns=\{'\\ufeffhh': 'hh'\}\)"):
+        read("y ~ z | exposure(hh)", households().rename(columns={"hh": "\ufeffhh"}))
