@@ -137,8 +137,7 @@ class Curve:
             covariates = covariates - centre[:, None]
             weighted, solve = covariates * weights, np.zeros((len(centre),) * 2)
             if self.fitted.stratum.cell_clusters[cell] >= 2 * (len(centre) + 1):
-                kept, root = inverse_root(weighted @ covariates.T, 1e-12)
-                solve[np.ix_(kept, kept)] = root.T @ root
+                solve = self._inverse(weighted @ covariates.T)
             slopes = terms @ weighted.T @ solve
             terms -= slopes @ covariates
             intercepts = means - slopes @ centre
@@ -146,17 +145,44 @@ class Curve:
         projection: _Projection = self.fitted.memory[key]
         return projection
 
+    def _inverse(self, covariance: Floats) -> Floats:
+        """Invert the covariates' covariance in a cell.
+
+        Where the cell lacks a level, this gives the fit that varies least over the stratum, which
+        does not depend on how the levels are coded.
+        """
+        kept, root = inverse_root(covariance, 1e-12)
+        if len(kept) == len(covariance):
+            return root.T @ root
+        kept, root = inverse_root(np.atleast_2d(np.cov(self.covariates)), 1e-12)
+        whiten = root @ np.eye(len(covariance))[kept]
+        variances, directions = np.linalg.eigh(whiten @ covariance @ whiten.T)
+        seen = directions[:, variances > 1e-9].T @ whiten
+        return seen.T / variances[variances > 1e-9] @ seen
+
+    def _carried(self, z: int) -> tuple[Ints, Floats]:
+        """The terms that a cell has the clusters for, and what makes them orthonormal in it."""
+        residuals, weights = self._projection(z).residuals, self._weights(z)
+        kept, root = inverse_root(residuals * weights @ residuals.T / weights.sum(), 1e-8)
+        clusters = self.fitted.stratum.cell_clusters[Cell(z, self.exposure)]
+        most = max(clusters // _CLUSTERS_PER_TERM, min(len(self.axes), clusters // 3))
+        return kept[:most], root[:most, :most]
+
+    def basis(self, z: int) -> Floats:
+        """Those terms over a cell's units, orthonormal and unrelated to the covariates."""
+        kept, root = self._carried(z)
+        return root @ self._projection(z).residuals[kept]
+
     def _move(self, z: int, gap: Floats, errors: Floats, mass: float) -> Move | None:
         """Fit as long a curve as the cell can carry; ``gap`` is how far each term must move."""
         cell, weights = Cell(z, self.exposure), self._weights(z)
         weights /= weights.sum()
         residuals = self._projection(z).residuals
-        kept, root = inverse_root(residuals * weights @ residuals.T, 1e-8)
-        clusters, lines = self.fitted.stratum.cell_clusters[cell], len(self.axes)
-        most = max(clusters // _CLUSTERS_PER_TERM, min(lines, clusters // 3))
-        exempt = (kept < lines) & (clusters >= _CLUSTERS_PER_TERM)
+        kept, root = self._carried(z)
+        clusters = self.fitted.stratum.cell_clusters[cell]
+        exempt = (kept < len(self.axes)) & (clusters >= _CLUSTERS_PER_TERM)
         inflation = np.cumsum(np.where(exempt, 0.0, root @ gap[kept]) ** 2)
-        length = min(int(np.count_nonzero(inflation <= _MAX_INFLATION * mass)), most)
+        length = int(np.count_nonzero(inflation <= _MAX_INFLATION * mass))
         if not length:
             return None
         kept, root = kept[:length], root[:length, :length]

@@ -15,6 +15,7 @@ from functools import reduce
 import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
+from pyhetint.estimation.absorbed_counts import absorbed_counts
 from pyhetint.estimation.anchors import Anchor, anchors_of
 from pyhetint.estimation.centring import centring, leverage_scale, mean_scale, units_of
 from pyhetint.estimation.components import Allocated, At, Rule, StratumScore, by_unit
@@ -61,8 +62,12 @@ class MixtureScore(StratumScore):
         self._errors = np.zeros(len(stratum))
         self._moves: list[tuple[slice, Move]] = []
         self._deviations: list[tuple[slice, Floats]] = []
+        # A regression's effects stay its coefficients, but an allocation is none of them.
+        curved = isinstance(rule, Allocated) or fitted.propensity is not None
+        self._absorbed = absorbed_counts(fit, fitted) if curved else None
 
         mixture = list(rule.mixture(stratum))
+        self._spans = [stratum.span(cell) for cell, _ in mixture]
         self._groups = self._weigh(mixture, single=isinstance(rule, At))
         self.poor_overlap = isinstance(rule, At) and self._overlap_is_poor()
         if any(cell.z not in fitted.arms for cell, _ in mixture) or (
@@ -72,7 +77,7 @@ class MixtureScore(StratumScore):
             return
         for cells in self._groups if fit.settings.normalize else ():
             self.weights[cells.units] *= cells.mass / self.weights[cells.units].sum()
-        for span in (stratum.span(cell) for cell, _ in mixture):
+        for span in self._spans:
             self._errors[span] = stratum.outcome[span]
             self.cover(span)
         parts = (
@@ -118,6 +123,8 @@ class MixtureScore(StratumScore):
         fitted, single = self.averaging.fitted, isinstance(self._rule, At)
         cell, units, mix = anchor.cell, anchor.units, by_unit(fitted.stratum, by_composition)
         prediction = fitted.outcome.predict(cell)
+        if self._absorbed:
+            prediction -= self._absorbed.model.predict(cell)
         self._errors[units] -= anchor.part * prediction[units]
         if found := bin_of(self._fit, fitted, cell):
             prediction += self._move_within(found, cell.z, mix)
@@ -133,18 +140,16 @@ class MixtureScore(StratumScore):
         """The change in a cell's predictions at the counts that the rule asks for."""
         fitted, rule, move = self.averaging.fitted, self._rule, None
         span = fitted.stratum.span(Cell(z, found.exposure))
+        # The slopes that a regression's cells share lean on the counts too, so all are balanced.
+        if isinstance(rule, Allocated) and fitted.propensity is None:
+            self.weights[span] = found.balancing(z, self.averaging.target * mix)
+        if not (found.axes and self.weights[span].any()):
+            return 0.0
         if isinstance(rule, Allocated):
-            target = self.averaging.target * mix
-            # A regression's effects stay its coefficients, but an allocation is none of them.
-            if fitted.propensity is None:
-                self.weights[span] = found.balancing(z, target)
-            elif self.weights[span].any():
-                self._weigh_counts(span, found.count_ratio(z, rule.alphas))
-            else:
-                return 0.0
+            self._weigh_counts(span, found.count_ratio(z, rule.alphas))
             seen = self.weights[span], self._errors[span]
-            move = found.toward_allocation(z, rule.alphas, target, *seen)
-        elif isinstance(rule, At) and self.weights[span].any():
+            move = found.toward_allocation(z, rule.alphas, self.averaging.target * mix, *seen)
+        elif isinstance(rule, At):
             move = self._toward_both_arms(found, z)
         if move is None:
             return 0.0
@@ -193,8 +198,7 @@ class MixtureScore(StratumScore):
 
     def add_noise(self, by_unit: Floats) -> None:
         touched = self.touched
-        residuals = self._fixed_residuals() if self._fixed else self.averaging.fitted.residuals
-        assert residuals is not None
+        residuals = self._fixed_residuals() if self._fixed else self._model_residuals()
         if self._moves:
             residuals, whole = np.zeros(len(residuals)), residuals
             residuals[touched] = whole[touched]
@@ -206,6 +210,16 @@ class MixtureScore(StratumScore):
             by_unit[cells.units] += centring(self, cells.spans, residuals, cells.mean_error)
         for span, values in self._deviations:
             by_unit[span] += values
+
+    def _model_residuals(self) -> Floats:
+        residuals = (self._absorbed or self.averaging.fitted).residuals
+        assert residuals is not None
+        if self._absorbed:
+            # In the cells of the mix, the curve is left for `_moves` to explain.
+            residuals = residuals.copy()
+            for span in self._spans:
+                residuals[span] += self._absorbed.curves[span]
+        return residuals
 
     def _fixed_residuals(self) -> Floats:
         if self._plain or not self._fit.settings.normalize:

@@ -174,7 +174,7 @@ def is_coarse(fit: Fit) -> bool:
 
 
 def bin_of(fit: Fit, fitted: FittedStratum, cell: Cell) -> Bin | None:
-    """The bin of a cell with support; ``None`` for any other, or if its counts cannot vary."""
+    """The bin of a cell with support; it has no ``axes`` if its counts cannot vary."""
     if not is_coarse(fit) or fitted.support.get(cell, 0) < fit.settings.min_clusters:
         return None
     if (key := (Bin, cell.exposure)) not in fitted.memory:
@@ -183,6 +183,6 @@ def bin_of(fit: Fit, fitted: FittedStratum, cell: Cell) -> Bin | None:
             held = [HeldCounts(fitted.stratum, *pair) for pair in enumerate(cell.exposure)]
             axes = {k: each for k, each in enumerate(held) if each.several}
         covariates = fitted.stratum.terms(fit.outcome_task.matrix)
-        fitted.memory[key] = Bin(fitted, covariates, cell.exposure, axes) if axes else None
-    found: Bin | None = fitted.memory[key]
+        fitted.memory[key] = Bin(fitted, covariates, cell.exposure, axes)
+    found: Bin = fitted.memory[key]
     return found

@@ -94,3 +94,32 @@ def test_thin_cells_give_the_same_together_as_one_by_one(monkeypatch, estimator,
     together = model.fit().allocation(0.5).conf_int()
     monkeypatch.setattr("pyhetint.estimation.anchors._FEW", np.inf)
     np.testing.assert_allclose(together, model.fit().allocation(0.5).conf_int(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("estimator", [phi.aipw, phi.ols])
+def test_fixed_effects_do_not_flatten_the_curve(villages, estimator):
+    d = villages.assign(block=villages.c % 100)
+    d["y"] += np.sin(d.block) - 0.1 * d.e
+    found = estimator(SHARES + " | block", d).fit().allocation([0.3, 0.7])
+    assert abs(found.params["indirect(0.7,0.3)"] - 0.8) < 0.005
+    assert found.bse["indirect(0.7,0.3)"] < 0.005
+
+
+def test_the_shared_slope_of_a_regression_does_not_bias_an_allocation():
+    d = units([6] * 1500).assign(rate=lambda d: 0.15 + 0.1 * (d.c % 6))
+    d["z"] = 1 * (d.u < d.rate)
+    d["y"] = d.z + 0.5 * others(d, d.z) + d.rate + 0.05 * d.e
+    found = phi.ols("y ~ z | exposure(c, measure='any') + rate", d).fit().allocation([0.2, 0.4])
+    assert abs(found.params["indirect(0.4,0.2)"] - 0.5) < 0.01
+
+
+def test_a_level_that_a_bin_lacks_may_have_any_number():
+    d = units([4] * 400).assign(region=lambda d: np.minimum(d.c % 16, 3))
+    d["z"] = 1 * (d.u < np.array([0.0, 1.0, 0.3, 0.5])[d.region])
+    d["y"] = d.z + others(d, d.z) + d.region + d.e
+    first, second = (
+        phi.aipw("y ~ z | exposure(c, measure='any') + C(region)", frame).fit()
+        for frame in (d, d.assign(region=3 - d.region))
+    )
+    assert np.allclose(first.params, second.params, atol=1e-5)
+    assert np.allclose(first.allocation(0.5).params, second.allocation(0.5).params, atol=1e-5)
