@@ -12,6 +12,7 @@ import numpy as np
 from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.errors import SupportError
 from pyhetint.nuisance.aliasing import aliasing_notes
+from pyhetint.nuisance.outcome.common import with_all_effects
 from pyhetint.nuisance.outcome.regression import RegressionModel
 from pyhetint.nuisance.protocols import (
     OutcomeFit,
@@ -264,8 +265,9 @@ def _fit_outcome(task: Task, settings: Settings) -> tuple[Task, list[OutcomeFit]
         regression = model if isinstance(model, RegressionModel) else RegressionModel()
         loss = partial(outcome_loss, regression)
         task, notes = choose_matrix(task, task.sample.outcome_matrices, loss, "outcome")
+    task, shared = with_all_effects(task, task.sample.propensity_matrices[0])
     fits, more = model.fit(task)
-    return task, fits, [*notes, *more]
+    return task, fits, [*notes, *shared, *more]
 
 
 def _differ_in_outcome_alone(sample: Sample, like: Fit) -> bool:
