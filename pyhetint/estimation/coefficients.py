@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from threading import Lock
 
 import numpy as np
@@ -12,10 +12,10 @@ from pyhetint._types import Floats
 from pyhetint.estimation.components import Component, Rule, StratumScore
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.line import Line
+from pyhetint.estimation.line_outcome import refit_for
 from pyhetint.estimation.population import Averaging
 from pyhetint.estimation.projection import Part
 from pyhetint.estimation.regressors import Spread
-from pyhetint.nuisance.protocols import OutcomeModel
 from pyhetint.sample.strata import Cell
 
 # Overlap is poor when weighting leaves this share of the effective sample.
@@ -33,6 +33,7 @@ class _Estimate:
     values: Floats
     parts: dict[FittedStratum, Part]
     poor_overlap: bool
+    controlled: bool
 
 
 @dataclass(frozen=True)
@@ -64,13 +65,16 @@ class _Score(StratumScore):
         self.predicted = np.full(len(averaging.target), found.values[index])
         self.weights, self.loadings = self._part.weights[index], self._part.loadings[index]
         self.touched, self.poor_overlap = slice(0, len(self.weights)), found.poor_overlap
-        self._exact = not self._part.influence[index].any()
+        # Once the outcome model controls for the propensity, the weights have little left to
+        # remove, and counting their estimation would only fit the residuals' noise.
+        self._held = found.controlled and not averaging.treated
+        self._held |= not self._part.influence[index].any()
 
     def add_noise(self, by_unit: Floats) -> None:
         by_unit[:] = self._part.influence[self._index]
 
     def weighted_errors(self) -> Floats | None:
-        return None if self._exact else self.weights * self._part.errors
+        return None if self._held else self.weights * self._part.errors
 
     def mixture(self) -> Iterator[tuple[Cell, Floats]]:
         return self._part.mixture(self._index)
@@ -80,7 +84,9 @@ class _Score(StratumScore):
 
 
 def _estimate(fit: Fit, line: Line, plain: bool) -> _Estimate:
-    clouds, models = line.clouds(fit), _under(fit, line.regression)
+    clouds = line.clouds(fit)
+    refit = refit_for(fit, clouds, line.regression)
+    models = refit.strata(fit) if refit else {fitted: fitted for fitted in fit.strata}
     parts = [Part(fit, models[cloud.pi.fitted], cloud, line, plain) for cloud in clouds]
     spread = Spread.total(part.spread for part in parts)
     inverse = spread.inverse(np.sum([part.derivative() for part in parts], axis=0))
@@ -95,18 +101,8 @@ def _estimate(fit: Fit, line: Line, plain: bool) -> _Estimate:
     values = np.full(len(coefficients), np.nan)
     values[spread.rank.identified] = coefficients[spread.rank.identified]
     poor = fit.settings.propensity is not None and _overlap_is_poor(parts)
-    return _Estimate(values, {part.averaging.fitted: part for part in parts}, poor)
-
-
-def _under(fit: Fit, model: OutcomeModel | None) -> dict[FittedStratum, FittedStratum]:
-    """Each stratum as it would be with another outcome model, which is fitted only once."""
-    if model is None:
-        return {fitted: fitted for fitted in fit.strata}
-    memory = fit.strata[0].memory
-    if model not in memory:
-        outcomes, _ = model.fit(fit.outcome_task)
-        memory[model] = [replace(f, outcome=o) for f, o in zip(fit.strata, outcomes, strict=True)]
-    return dict(zip(fit.strata, memory[model], strict=True))
+    controlled = refit is not None and refit.controlled
+    return _Estimate(values, {part.averaging.fitted: part for part in parts}, poor, controlled)
 
 
 def _overlap_is_poor(parts: Sequence[Part]) -> bool:

@@ -13,6 +13,7 @@ from pyhetint.estimation.coefficients import coefficients_of
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.identification import faults
 from pyhetint.estimation.line import Line, clouds_of
+from pyhetint.estimation.line_outcome import SMALL, mostly_small, refit_for
 from pyhetint.estimation.plan import Estimand, Plan, Term, make_label
 from pyhetint.estimation.population import Scope
 from pyhetint.estimation.regressors import Regressor, straight
@@ -22,8 +23,6 @@ from pyhetint.sample.arrays import Sample
 
 EFFECTS = ("own", "peer", "own_peer")
 _SPECS = ("interacted", "additive")
-# A cell with support is small when it has fewer error groups than this.
-_SMALL = 30
 
 
 def plan_linear(
@@ -98,14 +97,15 @@ def _term(sample: Sample, who: tuple[str | None, str | None], regressor: Regress
 def _notes(fit: Fit, lines: Sequence[Line]) -> Iterator[Note]:
     if fit.sample.exposure_map.binned and regression_spec(fit):
         yield Note("The line takes each bin of exposure at its lower edge.")
-    if (regression := lines[0].regression) is not None:
-        yield Note(f"These coefficients are from the regression on {regression.description}.")
+    refits = [refit_for(fit, line.planned, line.regression) for line in lines]
+    yield from (refit.note(fit) for refit in dict.fromkeys(refits) if refit)
     if regression_spec(fit) and any(len(line.planned) > 1 for line in lines):
         yield Note("This line averages separate regressions, each by the variation in it.")
-    if _weights_alone_adjust(fit) and max(map(_in_small_cells, lines)) > 0.5:
+    as_fitted = (line for line, refit in zip(lines, refits, strict=True) if refit is None)
+    if _weights_alone_adjust(fit) and any(mostly_small(line.planned) for line in as_fitted):
         text = (
-            f"Most cells have under {_SMALL} clusters, too few for weights alone to remove the "
-            "confounding. Use aipw() with every covariate in the outcome model, or bins=."
+            f"Most cells have under {SMALL} clusters, too few for weights alone to remove the "
+            "confounding. Use aipw() with its default outcome model, or bins=."
         )
         yield Note(text, serious=True)
 
@@ -115,16 +115,3 @@ def _weights_alone_adjust(fit: Fit) -> bool:
     if fit.settings.estimator == "ipw":
         return bool(fit.propensity_task.matrix.names)
     return fit.settings.propensity is not None and fit.propensity_knows_more
-
-
-def _in_small_cells(line: Line) -> float:
-    """The weight in small cells of sparse classes.
-
-    Weighting within a cell of k clusters leaves a share of the confounding of the order 1/k. Over
-    many such cells the noise averages out, and this bias does not.
-    """
-    weight = 0.0
-    for pi in (cloud.pi for cloud in line.planned):
-        small = np.array([count < _SMALL for count in pi.fitted.support.values()])
-        weight += float(small @ pi.seen @ pi.sparse)
-    return weight

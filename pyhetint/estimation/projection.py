@@ -8,17 +8,30 @@ unit also moves pi, and so the line, by as much as its own cell lies off that li
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from pyhetint._types import Floats, Ints
 from pyhetint.estimation.cell_shares import ratio
+from pyhetint.estimation.centring import leverage_scale
+from pyhetint.estimation.curves import Move
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.line import Cloud, Line
 from pyhetint.estimation.regressors import curved, edges_of, evaluate
+from pyhetint.estimation.within_bins import bin_of
 from pyhetint.numerics.grouping import joint_codes
 from pyhetint.numerics.standardize import inverse_root
 from pyhetint.sample.strata import Cell
+
+
+class _Moved(NamedTuple):
+    """A cell's move within its level, with the cell's ``part`` in each coefficient."""
+
+    span: slice
+    part: Floats
+    move: Move
+    deviations: list[tuple[slice, Floats]]
 
 
 class Part:
@@ -37,7 +50,7 @@ class Part:
         self, fit: Fit, fitted: FittedStratum, cloud: Cloud, line: Line, plain: bool
     ) -> None:
         self.averaging, self._cloud, self._line = cloud.averaging, cloud, line
-        self._fitted, pi = fitted, cloud.pi
+        self._fit, self._fitted, pi = fit, fitted, cloud.pi
         self._plain, self._normalize = plain, fit.settings.normalize
         self._fixed = plain or fitted.residuals is None
         self._pool = pi.pools.ravel()[pi.place]
@@ -71,10 +84,15 @@ class Part:
         self.weights = self._by_unit * self.unsigned
         self.loadings, self._predicted = self.weights.copy(), np.zeros_like(self.weights)
         self.errors, self._means = stratum.outcome.copy(), np.zeros_like(pi.shares)
+        self._moves: list[_Moved] = []
         for cell, cells, units, parts in _anchors(fitted):
             prediction, mix = fitted.outcome.predict(cell), self._mix(cells, parts)
             part = parts[np.searchsorted(cells, stratum.cell[units])] if len(cells) > 1 else 1.0
             self.errors[units] -= part * prediction[units]
+            if len(cells) == 1 and (moved := self._toward_both_arms(cell, mix)):
+                prediction += moved.move.predicted
+                self.errors[units] -= moved.move.explained
+                self._moves.append(moved)
             means = ratio(pi.totals(target * prediction), self._cloud.masses)
             self._means[cells] += parts[:, None] * means
             self._predicted += pi.by_unit(mix) * prediction
@@ -95,15 +113,17 @@ class Part:
 
     def finish(self, coefficients: Floats) -> None:
         """Work out the influence values about the line that all strata gave."""
-        fitted, target, pi = self._fitted, self.averaging.target, self._cloud.pi
+        target, pi = self.averaging.target, self._cloud.pi
         shift = np.zeros(len(target))
         if self._within_bins is not None:
             shift += coefficients @ self._within_bins
         mean_errors = ratio(self._pooled(self.errors - shift), self._pool_masses)
+        self._shift = shift.copy()
         if self._normalize:
             shift += mean_errors[self._pool]
+            # In a sparse cell the weighted mean is mostly the heaviest cluster's own residual.
+            self._shift += mean_errors[self._pool] * ~pi.by_unit(pi.sparse)
         self.errors -= shift
-        self._shift = shift
 
         line = (coefficients @ self._regressors)[:, None]
         corrections = mean_errors[pi.pools]
@@ -115,9 +135,7 @@ class Part:
         self.rest *= counted
         self.rest += target * pi.by_unit(self._moment(offsets))
         self.influence = self.rest + target * self._predicted
-        self.influence += self.weights * self._residuals(fitted)
-        if not self._fixed and fitted.residuals is not None:
-            self.influence += (self.loadings - self.weights) * fitted.residuals
+        self._add_noise()
 
     def mixture(self, index: int) -> Iterator[tuple[Cell, Floats]]:
         """Each cell, with its coefficient for every unit."""
@@ -158,13 +176,44 @@ class Part:
             gaps[:, pi.smooth] = curve[:, None] - curve @ pi.shares[:, pi.smooth]
         return gaps
 
-    def _residuals(self, fitted: FittedStratum) -> Floats:
-        if not self._fixed and fitted.residuals is not None:
-            return fitted.residuals - self._shift
+    def _toward_both_arms(self, cell: Cell, mix: Floats) -> _Moved | None:
+        """Under ``"any"``, move a cell to the counts of both arms, as a direct effect does.
+
+        Bins need no such move, since their line runs through the counts themselves.
+        """
+        fit, averaging = self._fit, self.averaging
+        if self._cloud.unbinned is not None or averaging.fitted.propensity is None:
+            return None
+        found = bin_of(fit, averaging.fitted, cell)
+        arms = found.arms(averaging, fit.settings.min_clusters) if found else None
+        if found is None or arms is None or found.fixes_count:
+            return None
+        span = arms.spans[cell.z]
+        if (moved := found.toward_both_arms(cell.z, arms, self.errors[span])) is None:
+            return None
+        part = mix @ self._cloud.masses / self._cloud.masses.sum()
+        return _Moved(span, part[:, None], moved[0], list(zip(arms.spans, moved[1], strict=True)))
+
+    def _add_noise(self) -> None:
+        """Add the influence through the outcomes: the loadings times the residuals."""
+        regression = None if self._fixed else self._fitted.residuals
+        residuals = self._fixed_residuals() if regression is None else regression.copy()
+        for span, part, move, deviations in self._moves:
+            residuals[span] -= 0.0 if regression is None else move.explained
+            if not self._plain:
+                residuals[span] /= leverage_scale(move.leverage)
+                self.loadings[:, span] += part * move.loadings
+            for arm, values in deviations:
+                self.influence[:, arm] += part * values
+        self.influence += self.loadings * residuals
+        if regression is not None:
+            self.influence -= self.weights * self._shift
+
+    def _fixed_residuals(self) -> Floats:
         if self._plain or not self._normalize:
-            return self.errors
+            return self.errors.copy()
         # In a weighted mean, a group's leverage is its share of the weight.
-        own, _ = joint_codes([self._pool, fitted.group])
+        own, _ = joint_codes([self._pool, self._fitted.group])
         leverage = ratio(np.bincount(own, self.unsigned)[own], self._pool_masses[self._pool])
         return self.errors / np.sqrt(np.maximum(1 - leverage, 1e-6))
 
