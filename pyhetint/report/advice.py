@@ -8,6 +8,7 @@ from pyhetint._types import Floats
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.totals import treated_as_wholes
 from pyhetint.nuisance.experiments.advice import find_arm, with_given
+from pyhetint.report.study import Advice
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.source import Source
 
@@ -18,16 +19,24 @@ _MANY_NEIGHBOURS = 10
 _LINE = "linear() uses thin cells too."
 
 
-def advise(fit: Fit, source: Source) -> str:
-    """The formula that suits this data better, in a sentence or two."""
+def advise(trouble: str, fit: Fit, source: Source) -> Advice:
+    """The formula that suits this data better. It warns of an overlooked arm."""
+    exposure_map = fit.sample.exposure_map
+    counted = exposure_map.axes and not exposure_map.given and fit.sample.ties is None
+    if counted and (arm := find_arm(source)):
+        text = (
+            f"{trouble} The column {arm} looks like the arm that each cluster was assigned to. If "
+            f"it is, write {with_given(source, arm)!r}."
+        )
+        return Advice(text, serious=True)
+    return Advice(f"{trouble} {_coarser(fit, source)}")
+
+
+def _coarser(fit: Fit, source: Source) -> str:
+    """How to get fuller cells, in a sentence or two."""
     sample, exposure_map = fit.sample, fit.sample.exposure_map
     if not exposure_map.axes:
         return "Merge the subsets, or lower min_clusters."
-    if not exposure_map.given and sample.ties is None and (arm := find_arm(source)):
-        return (
-            f"The column {arm} looks like the arm that each cluster was assigned to. If it is, "
-            f"write {with_given(source, arm)!r}."
-        )
     if not exposure_map.given and treated_as_wholes(sample):
         formula = _rewritten(source, measure="'none'", bins=None)
         return f"Where whole clusters are treated, {formula} estimates the total effect directly."
@@ -74,7 +83,7 @@ def _binned(sample: Sample, source: Source) -> str:
     if exposure_map.given:
         levels = exposure_map.levels[0]
         cuts = np.quantile(levels[sample.exposure[0, rows]], at, method="higher")
-        return _rewritten(source, bins=_edges(np.floor(levels[0]), cuts))
+        return _rewritten(source, bins=_edges(np.floor(levels[0]), np.maximum(cuts, levels[1])))
     counts, sizes = sample.counts[:, rows], sample.composition[:, rows]
     counts, sizes = counts[sizes > 0], sizes[sizes > 0]
     if exposure_map.measure == "share" or np.median(sizes) >= _MANY_NEIGHBOURS:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 
 from pyhetint._types import Note
 from pyhetint.errors import SupportError, listing
+from pyhetint.estimation.absorbed import Unidentified
 from pyhetint.estimation.cells import KINDS, entries, plan_entries
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.linear import plan_linear
@@ -22,8 +24,6 @@ from pyhetint.sample.roster import explain
 from pyhetint.sample.source import Source
 
 _WHOLES = "Whole clusters are treated together, or nearly all are"
-# The word that marks an effect as lost to the fixed effects, which coarser cells would not mend.
-_ABSORBED = "unidentified"
 
 
 def default_plan(analysis: Analysis, source: Source) -> Plan:
@@ -36,16 +36,27 @@ def default_plan(analysis: Analysis, source: Source) -> Plan:
         for planner in _fallbacks(fit):
             with suppress(SupportError):
                 analysis.estimate(plan := planner(support))
-                absorbed = _ABSORBED in str(error)
-                text = str(error) if absorbed else f"The cells are too thin. {advise(fit, source)}"
-                plan.notes.append(Advice(text))
+                plan.notes += _why_instead(plan, error, fit, source)
                 return plan
         parts = [*_likely_causes(fit, source), str(error), explain(source.dropped), source.advice]
         raise SupportError(" ".join(filter(None, parts))) from None
-    thin = [term for term, why in estimates.skipped if _ABSORBED not in why]
-    if sum(_has_arms(fit, term) for term in thin) > len(estimates.terms):
-        plan.notes.append(Advice(f"Most effects lack support. {advise(fit, source)}"))
+    if sum(_has_arms(fit, term) for term, _ in plan.skipped) > len(estimates.terms):
+        plan.notes.append(advise("Most effects lack support.", fit, source))
     return plan
+
+
+def _why_instead(plan: Plan, error: SupportError, fit: Fit, source: Source) -> Iterator[Note]:
+    """Why a fallback stands in for the cells. Coarser ones would not mend fixed effects."""
+    if isinstance(error, Unidentified):
+        yield Advice(str(error), serious=True)
+        return
+    yield advise("The cells are too thin.", fit, source)
+    if plan.kind == "linear":
+        text = (
+            "No single cell has the support for an effect, so these are the coefficients of the "
+            "linear summary, which uses thin cells too."
+        )
+        yield Note(text, serious=True)
 
 
 def _has_arms(fit: Fit, term: Term) -> bool:
@@ -75,17 +86,7 @@ def _fallbacks(fit: Fit) -> Iterator[Callable[[Support], Plan]]:
     if exposure_map.measure == "share" and not exposure_map.binned:
         yield plan_quartiles
     if exposure_map.axes:
-        yield _plan_line
-
-
-def _plan_line(support: Support) -> Plan:
-    plan = plan_linear(support, [EVERYONE])
-    text = (
-        "No single cell has the support for an effect, so these are the coefficients of the linear "
-        "summary, which uses thin cells too."
-    )
-    plan.notes.append(Note(text, serious=True))
-    return plan
+        yield partial(plan_linear, scopes=[EVERYONE])
 
 
 def _likely_causes(fit: Fit, source: Source) -> Iterator[str]:

@@ -99,6 +99,19 @@ def test_effects_on_the_untreated_alone_need_no_advice():
 def test_cells_lost_to_fixed_effects_are_not_called_thin():
     results = phi.ols("y ~ z | exposure(village) | village", villages([0.5], 200, (4, 4))).fit()
     assert "fixed effects for village" in results.notes[0]
+    assert not any("thin" in note.split() or "No single cell" in note for note in results.notes)
+
+
+def test_an_overlooked_arm_warns():
+    with pytest.warns(phi.PyhetintWarning, match="given=rate"):
+        phi.aipw("y ~ z | exposure(village)", villages([0.3, 0.7], sizes=(10, 50))).fit()
+
+
+def test_bins_advised_for_a_mostly_zero_exposure_are_accepted():
+    data = villages([0.5], 100, (4, 6))
+    data["dose"] = np.maximum(data["village"] - 74, 0)
+    results = phi.aipw("y ~ z | exposure(village, given=dose)", data).fit()
+    assert "bins=[0, 1]" in results.notes[0]
 
 
 def test_thin_arms_are_told_to_lower_the_threshold():
