@@ -22,6 +22,9 @@ from pyhetint.sample.strata import Cell
 _POOR = 0.1
 # Influence values this small beside the outcomes are rounding error.
 _ROUNDING = 1e-11
+# A curve is seen at the rarest exposures, where one cluster's weight could decide a test. Where
+# the outcome model controls for the propensity, a test therefore caps pi / p at this.
+_CAP = 2.0
 # Threads score a line's coefficients side by side, and only the first should do the work.
 _SCORING = Lock()
 
@@ -87,7 +90,9 @@ def _estimate(fit: Fit, line: Line, plain: bool) -> _Estimate:
     clouds = line.clouds(fit)
     refit = refit_for(fit, clouds, line.regression)
     models = refit.strata(fit) if refit else {fitted: fitted for fitted in fit.strata}
-    parts = [Part(fit, models[cloud.pi.fitted], cloud, line, plain) for cloud in clouds]
+    controlled = refit is not None and refit.controlled
+    cap = _CAP if controlled and line.for_test else np.inf
+    parts = [Part(fit, models[cloud.pi.fitted], cloud, line, plain, cap) for cloud in clouds]
     spread = Spread.total(part.spread for part in parts)
     inverse = spread.inverse(np.sum([part.derivative() for part in parts], axis=0))
     coefficients = np.sum([part.estimate(inverse) for part in parts], axis=0)
@@ -101,7 +106,6 @@ def _estimate(fit: Fit, line: Line, plain: bool) -> _Estimate:
     values = np.full(len(coefficients), np.nan)
     values[spread.rank.identified] = coefficients[spread.rank.identified]
     poor = fit.settings.propensity is not None and _overlap_is_poor(parts)
-    controlled = refit is not None and refit.controlled
     return _Estimate(values, {part.averaging.fitted: part for part in parts}, poor, controlled)
 
 

@@ -87,6 +87,8 @@ class Line:
         The clouds of the fit that it was planned on, which saves working them out again.
     regression
         For `ols`, the regression on these very regressors, where the fit was of another.
+    for_test
+        Whether it only serves to test a smaller line, which any weights on the cells can do.
     scored
         All the coefficients' scores, which last as long as the averaging that asked for them.
     """
@@ -96,6 +98,7 @@ class Line:
     centre: Floats
     planned: Sequence[Cloud] = field(default=(), repr=False)
     regression: OutcomeModel | None = None
+    for_test: bool = False
     scored: WeakValueDictionary[tuple[Fit, bool], Any] = field(
         default_factory=WeakValueDictionary, repr=False, init=False
     )
@@ -106,4 +109,11 @@ class Line:
         return clouds_of(fit, self.population)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Line, (self.population, self.regressors, self.centre, (), self.regression)
+        return Line, (
+            self.population,
+            self.regressors,
+            self.centre,
+            (),
+            self.regression,
+            self.for_test,
+        )

@@ -93,7 +93,7 @@ def _added(fit: Fit, lines: Sequence[Line], further: list[list[Regressor]]) -> l
     """The further terms' coefficients, where enough clusters bear on them."""
     forms: list[Form] = []
     for line, more in zip(lines, further, strict=True):
-        wider = replace(line, regressors=(*line.regressors, *more), regression=None)
+        wider = replace(line, regressors=(*line.regressors, *more), regression=None, for_test=True)
         sound = np.flatnonzero([reason is None for reason in faults(fit, wider)])
         added = coefficients_of(wider, sound[sound >= len(line.regressors)].tolist())
         forms += [{component: 1.0} for component in added.values()]

@@ -37,6 +37,8 @@ class _Moved(NamedTuple):
 class Part:
     """A line on one stratum. Arrays with two axes are coefficients by units.
 
+    No unit's ``pi / p`` counts for more than ``cap``.
+
     Attributes
     ----------
     weights, errors, loadings
@@ -47,7 +49,7 @@ class Part:
     """
 
     def __init__(
-        self, fit: Fit, fitted: FittedStratum, cloud: Cloud, line: Line, plain: bool
+        self, fit: Fit, fitted: FittedStratum, cloud: Cloud, line: Line, plain: bool, cap: float
     ) -> None:
         self.averaging, self._cloud, self._line = cloud.averaging, cloud, line
         self._fit, self._fitted, pi = fit, fitted, cloud.pi
@@ -55,7 +57,7 @@ class Part:
         self._fixed = plain or fitted.residuals is None
         self._pool = pi.pools.ravel()[pi.place]
         self._pool_masses = np.bincount(pi.pools.ravel(), (pi.shares * cloud.masses).ravel())
-        self.unsigned = self.averaging.expected * pi.stabilised
+        self.unsigned = self.averaging.expected * np.minimum(pi.stabilised, cap)
         if self._normalize:
             self.unsigned *= ratio(self._pool_masses, self._pooled(1.0))[self._pool]
 

@@ -191,6 +191,30 @@ def test_weights_alone_are_not_trusted_with_small_cells(villages):
     )
 
 
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (ADJUSTED, {"outcome_terms": "1"}),
+        (ADJUSTED, {"outcome_terms": "1", "focal": "half"}),
+        (PLAIN + " + x", {"propensity_terms": "x + mean(x)"}),
+    ],
+)
+def test_the_propensity_alone_removes_confounding_from_sparse_cells(villages, formula, options):
+    data = with_outcome(villages.assign(noise=0.0, half=villages["half"] == 1))
+    confounded = phi.aipw(PLAIN, data).fit().linear().params["peer"] - 0.3
+    line = phi.aipw(formula, data, **options).fit().linear()
+    assert abs(line.params["peer"] - 0.3) < 0.15 * confounded
+    assert any("the propensity expects" in note for note in line.notes)
+
+
+def test_any_treated_neighbour_compares_the_arms_at_the_same_counts():
+    data, rng = clusters(400, (8, 8)), np.random.default_rng(1)
+    data["z"] = 1 * (rng.random(len(data)) < rng.choice([0.15, 0.5, 0.85], 400)[data["cluster"]])
+    data["y"] = data["z"] + 0.05 * others(data, "z") ** 2 + data["x"] + 0.3 * data["noise"]
+    line = phi.aipw("y ~ z | exposure(cluster, measure='any') + x", data).fit().linear("additive")
+    assert abs(line.params["own"] - 1) < 3 * line.bse["own"] < 0.06
+
+
 def test_threads_share_one_scoring(homes, monkeypatch):
     alone = phi.aipw(ADJUSTED, homes).fit().linear().tidy()
     monkeypatch.setattr("pyhetint._parallel._THREADED_ROWS", 0)
