@@ -1,11 +1,15 @@
 """The linear summary: its precision beside OLS, its coverage, and the size of its test."""
 
+import itertools
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from harness import Harness, accuracy, fitted, without_bend
+from harness import Harness, accuracy, fitted
 from scipy.special import expit
 
 import pyhetint as phi
@@ -63,23 +67,13 @@ def by_size(z, g, neighbours):
     return z + 0.05 * g + 0.02 * z * g + 3 * np.sin(neighbours / 12) + 0.03 * neighbours
 
 
-def by_share(z, g, neighbours):
-    return straight(z, g / neighbours, neighbours) + 3 * np.sin(neighbours / 12)
-
-
-def bent_by_size(z, g, neighbours):
-    return by_size(z, g, neighbours) + 0.005 * g**2
-
-
 class Design:
     """A study whose truth is the best line in a very large draw."""
 
-    def __init__(self, n_clusters, sizes, response, schools=0, shock=0.0, measure=""):
+    def __init__(self, n_clusters, sizes, response, schools=0, shock=0.0):
         self._n_clusters, self._sizes = n_clusters, sizes
         self._draw = partial(draw, response=response, schools=schools, shock=shock)
-        self._formula = f"y ~ z | exposure(cluster{measure}) + x + mean(x)" + " | school" * bool(
-            schools
-        )
+        self._formula = "y ~ z | exposure(cluster) + x + mean(x)" + " | school" * bool(schools)
         self._truth = None
 
     def __call__(self, seed=None):
@@ -91,30 +85,39 @@ class Design:
 
     def truth(self):
         if self._truth is None:
-            data = self.data(2_000_000 // self._sizes[1], 0)
-            if "share" in self._formula:
-                data["g"] /= data["neighbours"]
-            self._truth = best_line(data)
+            self._truth = best_line(self.data(2_000_000 // self._sizes[1], 0))
         return self._truth
 
 
-STRAIGHT = {
-    "250 households of four": partial(of_four, 250),
-    "1,000 households of four": partial(of_four, 1_000),
-    "1,000, wrong outcome model": partial(of_four, 1_000, nonlinear="outcome"),
-    "1,000, wrong propensity model": partial(of_four, 1_000, nonlinear="treatment"),
-    "600 households of 2-6": Design(600, (2, 6), straight),
-    "200 villages of 15-50, size matters": Design(200, (15, 50), by_size, shock=0.3),
-    "200 villages, binned counts": Design(200, (15, 50), by_size, measure=", bins=[0, 12, 16, 20]"),
-    "200 villages, unbinned shares": Design(200, (15, 50), by_share, measure=", measure='share'"),
-    "1,000 households, 30 fixed effects": Design(1_000, (4, 4), straight, schools=30),
-    "2,500 households, 500 fixed effects": Design(2_500, (4, 4), straight, schools=500),
+class Study(NamedTuple):
+    design: Callable
+    draws: int = 400
+    outcome_terms: str | None = None
+    beside_ols: bool = False
+
+
+CONFOUNDING = {"moderate": (0.3, 0.3), "strong": (0.5, 0.5)}
+VILLAGES = Design(200, (15, 50), by_size, shock=0.3)
+STUDIES = {
+    f"{count:,} households of four, {strength} confounding": Study(
+        partial(of_four, count, confounding=slopes), beside_ols=True
+    )
+    for strength, slopes in CONFOUNDING.items()
+    for count in (250, 1_000)
+} | {
+    "1,000, wrong outcome model": Study(partial(of_four, 1_000, nonlinear="outcome")),
+    "1,000, wrong propensity model": Study(partial(of_four, 1_000, nonlinear="treatment")),
+    "500 households of 2-6, curved": Study(Design(500, (2, 6), bent)),
+    "200 villages of 15-50, size matters": Study(VILLAGES, 300),
+    "200 villages, no covariates in the outcome model": Study(VILLAGES, 200, outcome_terms="1"),
+    "1,000 households, 30 fixed effects": Study(Design(1_000, (4, 4), straight, schools=30)),
+    "2,500 households, 500 fixed effects": Study(Design(2_500, (4, 4), straight, schools=500)),
 }
-CURVED = {
-    "500 households of 2-6, curved": Design(500, (2, 6), bent),
-    "500 households of four, curved": Design(500, (4, 4), bent),
-    "200 villages of 15-50, curved": Design(200, (15, 50), bent_by_size, shock=0.3),
-}
+
+
+def as_table(terms, estimates, p_value=np.nan):
+    missing = dict.fromkeys(["std_error", "conf_low", "conf_high"], np.nan)
+    return pd.DataFrame({"term": terms, "estimate": estimates, "p_value": p_value, **missing})
 
 
 def fully_interacted(simulation):
@@ -125,65 +128,77 @@ def fully_interacted(simulation):
         z, exposures = own["z"].to_numpy(float), {by: own[f"exposure_{by}"] for by in ROLES}
         line = {f"own_{on}": z} | {f"peer_{on}({by})": g for by, g in exposures.items()}
         line |= {f"own_peer_{on}({by})": z * g for by, g in exposures.items()}
-        covariates = own[["x", *(f"mean_x_{by}" for by in ROLES)]]
-        factors = [1.0, *(covariates - covariates.mean()).to_numpy().T]
-        columns = [term * by for by in factors for term in (*line.values(), np.ones(len(z)))]
+        covariates = own[["x", *(f"mean_x_{by}" for by in ROLES)]].to_numpy()
+        factors = [1.0, *(covariates - covariates.mean(axis=0)).T]
+        terms = np.array([*line.values(), np.ones(len(z))])
+        columns = np.vstack([terms * factor for factor in factors])
         estimates |= dict(
-            zip(line, np.linalg.lstsq(np.transpose(columns), own["y"])[0], strict=False)
+            zip(line, np.linalg.lstsq(columns.T, own["y"], rcond=None)[0], strict=False)
         )
-    missing = dict.fromkeys(["std_error", "p_value", "conf_low", "conf_high"], np.nan)
-    return pd.DataFrame({"term": list(estimates), "estimate": list(estimates.values()), **missing})
+    return as_table(list(estimates), list(estimates.values()))
 
 
-def beside_ols(simulation):
-    return {
-        "aipw": fitted(simulation).linear(),
-        "z * (g + x)": fitted(simulation, estimator=phi.ols, spec="full").linear(),
-        "z * g * x": fully_interacted(simulation),
-    }
-
-
-def precision(harness):
-    """Standard deviations over those of two correct regressions.
-
-    The limit is the ratio of standard errors in 50,000 households. There AIPW is at the efficiency
-    bound, which no estimator beats while it stays consistent with a wrong outcome model.
-    """
-    for confounding in ((0.5, 0.0), (0.3, 0.3), (0.5, 0.5)):
-        large = beside_ols(of_four(50_000, seed=0, confounding=confounding))
-        limit = (large["aipw"].bse / large["z * (g + x)"].bse).mean()
-        designs = {
-            f"{count:,} households of four, confounding {confounding}": partial(
-                of_four, count, confounding=confounding
-            )
-            for count in (250, 1_000)
-        }
-        for name, design in harness.chosen(designs):
-            sd = harness.study(name, design, beside_ols, draws=400).table["sd"]
-            ratios = {
-                f"over OLS on {ols}": f"{(sd['aipw'] / sd[ols]).mean():.3f}"
-                for ols in ("z * g * x", "z * (g + x)")
-            }
-            yield {"design": name, **ratios, "its limit": f"{limit:.3f}"}
-
-
-def line_and_test(simulation):
-    results = without_bend(simulation)
+def analyse(study, simulation):
+    """The formula lacks a design's nonlinear term, which makes one of the models wrong."""
+    formula = simulation.formula.removesuffix(" + I(abs(x))")
+    results = fitted(simulation, formula, outcome_terms=study.outcome_terms)
     try:
         test = results.test_linear()
     except phi.SupportError:
         test = results.test_linear("bonferroni")
-    row = {"term": "test", "estimate": test.statistic, "p_value": test.pvalue}
-    missing = dict.fromkeys(["std_error", "conf_low", "conf_high"], np.nan)
-    return {"line": results.linear(), "test": pd.DataFrame([row | missing])}
+    found = {"line": results.linear(), "test": as_table(["test"], test.statistic, test.pvalue)}
+    return found | ({"ols": fully_interacted(simulation)} if study.beside_ols else {})
+
+
+@cache
+def table_of(harness, name):
+    study = STUDIES[name]
+    if isinstance(study.design, Design):
+        study.design.truth()
+    return harness.study(name, study.design, partial(analyse, study), study.draws).table
+
+
+def bound_over_ols(confounding, households=400_000):
+    """The efficiency bound over the fully interacted OLS, in large-sample standard deviations.
+
+    No regular estimator beats the bound while it stays consistent with a wrong outcome model. It
+    comes from the true propensity of a household's first child; the parents' is the same.
+    """
+    x = np.random.default_rng(0).standard_normal((4, households))
+    sibling, other_role = x[[1, 0, 3, 2]], x.reshape(2, 2, -1).mean(axis=1)[[1, 1, 0, 0]]
+    treated = expit(confounding[0] * x + confounding[1] * (sibling + other_role) / 2)
+    propensity = defaultdict(float)
+    for z in itertools.product((0, 1), repeat=4):
+        chance = np.where(np.array(z)[:, None], treated, 1 - treated).prod(axis=0)
+        propensity[z[0], z[1], z[2] + z[3]] += chance
+    f = np.array([[z, a, b, z * a, z * b, 1] for z, a, b in propensity])
+    p = np.array(list(propensity.values()))
+    by_cell = np.linalg.solve(f.T * p.mean(axis=1) @ f, f.T * p.mean(axis=1))
+    bound = by_cell**2 @ (1 / p).mean(axis=1)
+    terms = np.array([np.ones(households), x[0], sibling[0], other_role[0]])
+    moments = (terms * chance @ terms.T / households for chance in p)
+    gram = sum(np.kron(each, np.outer(row, row)) for each, row in zip(moments, f, strict=True))
+    # The direct effect varies with x, which adds a variance of one to both estimates of `own`.
+    varying = np.eye(5)[0]
+    return np.sqrt((bound[:5] + varying) / (np.linalg.inv(gram).diagonal()[:5] + varying)).mean()
+
+
+def precision(harness):
+    """Standard deviations over those of the correct, fully interacted OLS."""
+    bounds = {strength: bound_over_ols(slopes) for strength, slopes in CONFOUNDING.items()}
+    for name, study in harness.chosen(STUDIES):
+        if study.beside_ols:
+            sd = table_of(harness, name)["sd"]
+            yield {
+                "design": name,
+                "over OLS": f"{(sd['line'] / sd['ols']).mean():.3f}",
+                "efficiency bound over OLS": f"{bounds[name.split()[-2]]:.3f}",
+            }
 
 
 def coverage(harness):
-    for name, design in harness.chosen(STRAIGHT | CURVED):
-        if isinstance(design, Design):
-            design.truth()
-        draws = 400 if "villages" in name else 600
-        table = harness.study(name, design, line_and_test, draws).table
+    for name, _ in harness.chosen(STUDIES):
+        table = table_of(harness, name)
         line = table.loc["line"]
         yield {
             "design": name,
