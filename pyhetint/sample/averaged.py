@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhetint._types import Bools, Floats, Note
+from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.errors import DataError, listing, plural
 from pyhetint.formula.specification import Specification
 from pyhetint.sample.arrays import ModelMatrix, Sample
@@ -25,7 +25,11 @@ _MANY = 0.02
 
 
 def read_take_up(
-    specification: Specification, namespace: Namespace, rosters: list[Roster], adjust: bool
+    specification: Specification,
+    namespace: Namespace,
+    offer: Ints,
+    rosters: list[Roster],
+    adjust: bool,
 ) -> Floats | None:
     """Zeros and ones. A row without one is set aside unless it is to be adjusted for."""
     if specification.take_up is None:
@@ -38,9 +42,25 @@ def read_take_up(
             f"Complier effects need a take-up that is yes or no. {error} For an amount, write "
             f"[I({specification.take_up.span.text} > 0) ~ {specification.treatment.span.text}]."
         ) from None
+    known = (take_up >= 0) & rosters[0].averaged
+    if known.any() and offer[known].all() and not offer[rosters[0].averaged].all():
+        raise DataError(
+            f"{column.name!r} is missing for every unit without an offer. If they could not take "
+            f'up, fill it in with 0, as with df["{column.name}"].fillna(0).'
+        )
     for roster in () if adjust else rosters:
         roster.lacking(take_up < 0, column.name)
     return np.where(take_up < 0, np.nan if adjust else 0.0, take_up)
+
+
+def take_up_notes(
+    sample: Sample, lacking: Bools, name: str, terms: list[ModelMatrix]
+) -> list[Note]:
+    """A warning if the units that were set aside for ``lacking`` a take-up are not a random few."""
+    lacking = np.logical_and.reduce([lacking, *(matrix.complete for matrix in terms)])
+    if not lacking.any():
+        return []
+    return selection_notes(replace(sample, unanswered=lacking), name, terms)
 
 
 def read_weights(table: Table, given: Any, rosters: list[Roster]) -> Floats:

@@ -18,6 +18,7 @@ from pyhetint.sample.averaged import (
     out_of_reach_notes,
     read_take_up,
     read_weights,
+    take_up_notes,
     with_outcome,
     with_outcome_to_adjust,
 )
@@ -104,7 +105,8 @@ def build_samples(
         own.lacking(np.isnan(values), column.name)
     # The first roster goes on as if nobody lacked an outcome.
     rosters.insert(0, roster)
-    take_up = read_take_up(specification, namespace, rosters, adjust)
+    asked = roster.averaged.copy()
+    take_up = read_take_up(specification, namespace, structure.treatment, rosters, adjust)
     placed = roster.averaged.copy()
     weights = None if reading.weights is None else read_weights(table, reading.weights, rosters)
     for own in rosters:
@@ -156,6 +158,9 @@ def build_samples(
             )
         else:
             sample = with_outcome(shared, values[position], outcome.name, terms, own)
+        if specification.take_up is not None:
+            lacking = (asked & ~placed & ~np.isnan(values))[position]
+            own.notes += take_up_notes(sample, lacking, specification.take_up.name, terms)
         for other, _ in built:
             if np.array_equal(other.averaged, sample.averaged):
                 sample = replace(sample, averaged=other.averaged)
