@@ -25,6 +25,8 @@ _STALE_STEPS = 20
 _TOLERANCE = 1e-16
 # The same for a rough objective, and for the step after it, whose curvature is well known by then.
 _ROUGH_TOLERANCE, _LAST_TOLERANCE = 1e-12, 1e-13
+# From so many units a rough maximum, which is right to about 1e-6, is taken as it is.
+_ROUGH_ENOUGH = 50_000
 # A step may lose this share of the value to rounding.
 _ROUNDING, _ROUGH_ROUNDING = 1e-12, 1e-6
 
@@ -47,13 +49,14 @@ def maximize(
         slows the steps, and the gradients met on the way correct it, as in L-BFGS.
     rough
         The objective in single precision, whose exponentials cost a quarter as much. It takes
-        the steps as far as it can, and the objective itself then settles the last digits.
+        the steps as far as it can, and the objective itself then settles the last digits,
+        unless the units are very many.
     """
     climb = _Climb(curvature, start, n_units)
     # A step that overflows is halved.
     with np.errstate(all="ignore"):
-        if rough is not None:
-            climb.run(rough, _ROUGH_TOLERANCE, rough=True)
+        if rough and climb.run(rough, _ROUGH_TOLERANCE, rough=True) and n_units >= _ROUGH_ENOUGH:
+            return climb.point, True
         converged = climb.run(objective, _LAST_TOLERANCE if rough else _TOLERANCE)
     return climb.point, converged
 
