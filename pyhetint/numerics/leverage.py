@@ -48,9 +48,10 @@ class Correction:
             lengths = sizes[small]
             starts = lengths.cumsum() - lengths
             units = order[np.arange(lengths.sum()) + np.repeat(firsts[small] - starts, lengths)]
-            self._together.append((units, _by_series(basis.take(units, axis=1), lengths, power)))
+            self._together.append((units, _by_series(basis.take(units, axis=1), starts, power)))
+        firsts = firsts[~small]
         for size, blocks in groups_of(sizes[~small]):
-            units = order[firsts[~small][blocks] + np.arange(size)[:, None]]
+            units = order[firsts[blocks] + np.arange(size)[:, None]]
             self._together.append((units, _by_eigenvalues(basis.take(units, axis=1), power)))
 
     def __call__(self, residual: Floats) -> Floats:
@@ -66,22 +67,21 @@ def correct(basis: Floats, residual: Floats, block: Ints, power: float) -> tuple
     return correction(residual), correction.saturated
 
 
-def _by_series(basis: Floats, sizes: Ints, power: float) -> Callable[[Floats], Floats]:
-    """The binomial series in H, for all the blocks of these ``sizes`` at once."""
+def _by_series(basis: Floats, starts: Ints, power: float) -> Callable[[Floats], Floats]:
+    """The binomial series in H, for all the blocks that begin at ``starts`` at once."""
     from scipy.sparse import csr_array
 
-    # Each block gets columns of its own, so that this times its transpose is H within blocks.
-    rank, length = basis.shape
-    index = np.int32 if basis.size < 2**31 else np.int64
-    columns = np.arange(len(sizes) * rank, dtype=index).reshape(-1, rank).repeat(sizes, axis=0)
-    ends = np.arange(length + 1, dtype=index) * rank
-    factor = csr_array((basis.T.ravel(), columns.ravel(), ends), shape=(length, len(sizes) * rank))
+    # H is the cross-product of this factor, which has a line for each term and block.
+    n_terms, n_units = basis.shape
+    units = np.tile(np.arange(n_units), n_terms)
+    ends = np.append(starts + n_units * np.arange(n_terms)[:, None], basis.size)
+    factor = csr_array((basis.ravel(), units, ends), shape=(len(ends) - 1, n_units))
     transposed = factor.T
 
     def series(residual: Floats) -> Floats:
         total, term, enough = residual.copy(), residual, _ACCURACY * np.abs(residual).max()
         for order in range(1, _MAX_ORDER):
-            term = factor @ (transposed @ term)
+            term = transposed @ (factor @ term)
             term *= (power + order - 1) / order
             total += term
             if np.abs(term).max() <= enough:

@@ -115,3 +115,20 @@ def test_rsby_against_rct2(reference_data):
     expected = [1984.4247733439927, -1648.530649186655]
     np.testing.assert_allclose(found.params[labels], expected, atol=1e-6, rtol=0)
     np.testing.assert_allclose(found.bse[labels], [1214.2513, 1062.0785], rtol=0.03)
+
+
+def test_a_ratio_warns_only_of_the_weak_first_stages_that_it_uses(offers):
+    with pytest.warns(phi.PyhetintWarning, match="first stage is weak"):
+        both = phi.aipw(OFFER.replace("y", "y + y2", 1), offers).fit()
+    assert not any("weak" in note for note in both.ratio("y.CADE(0)", "y2.CADE(0)").notes)
+    with pytest.warns(phi.PyhetintWarning, match=r"built on y.CASE1\(1\)"):
+        both.ratio("y.CASE1(1)", "y.CADE(0)")
+
+
+def test_a_take_up_that_is_missing_with_the_offer_is_not_dropped_in_silence(offers):
+    formula, offered = 'y ~ [took ~ z] | exposure(hh, measure="none")', offers.z == 1
+    with pytest.raises(phi.DataError, match="every unit without an offer"):
+        phi.aipw(formula, offers.assign(took=offers.took.where(offered)))
+    some = offers.assign(took=offers.took.where(offered | (offers.girl == 1)))
+    with pytest.warns(phi.PyhetintWarning, match="took is missing .* not at random"):
+        phi.aipw(formula, some).fit()

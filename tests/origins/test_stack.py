@@ -63,11 +63,33 @@ def test_subgroups_covary_as_in_one_interacted_regression(offers, how):
     assert both.n_clusters == 800
 
 
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [("girl == 1", "girl == 0"), ("hh < 400", "hh >= 400"), ("x < 1", "x > -1")],
+)
+def test_subgroups_need_not_keep_their_index(offers, first, second):
+    formula = 'y ~ z | exposure(hh, measure="none")'
+    parts = offers.query(first), offers.query(second)
+    kept = phi.stack([phi.aipw(formula, part).fit() for part in parts])
+    reset = phi.stack([phi.aipw(formula, part.reset_index(drop=True)).fit() for part in parts])
+    np.testing.assert_allclose(reset.cov_params(), kept.cov_params())
+    assert reset.nobs == kept.nobs == len(offers)
+
+
+def test_a_masked_outcome_and_categorical_ids_are_the_same_data(offers):
+    other = offers.assign(y=offers.y.where(offers.girl == 1), hh=offers.hh.astype("category"))
+    fit, girls = phi.aipw("y" + RIGHT, offers).fit(), offers.girl == 1
+    found = phi.stack([fit, phi.aipw("y" + RIGHT, other).fit()])
+    expected = phi.stack([fit, phi.aipw("y" + RIGHT, offers, focal=girls).fit()])
+    np.testing.assert_allclose(found.cov_params(), expected.cov_params())
+
+
 def test_other_data_and_other_groups_are_refused(offers):
     fit = phi.aipw("y" + RIGHT, offers).fit()
     others = {
         "different data": phi.aipw("y" + RIGHT, offers.assign(y=offers.y2)).fit(),
         "their rows differ": phi.aipw("y2" + RIGHT, offers.assign(hh=799 - offers.hh)).fit(),
+        "differ in hh": phi.aipw("y" + RIGHT, offers.assign(hh=offers.hh + 800)).fit(),
         "error groups": phi.aipw("y" + RIGHT, offers).fit(cov_kwds={"groups": "school"}),
     }
     for reason, other in others.items():
