@@ -132,10 +132,10 @@ def regressions(design, formula):
 
     data = phi.add_exposure(design.formula, design.data)
     data = data.fillna(dict.fromkeys(data.filter(like="mean_"), 0.0))
-    groups = {"groups": data["cluster"]}
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": data["cluster"]}}
     calls = {"pyfixest": lambda: pyfixest.feols(formula, data, vcov={"CRV1": "cluster"}).tidy()}
     if "|" not in formula:
-        calls["statsmodels"] = lambda: smf.ols(formula, data).fit("pinv", "cluster", groups)
+        calls["statsmodels"] = lambda: smf.ols(formula, data).fit(**clustered)
     return calls
 
 

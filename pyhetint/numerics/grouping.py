@@ -75,6 +75,13 @@ def groups_of(values: Ints) -> Iterator[tuple[int, Ints]]:
         yield int(value), order[ends[value] - counts[value] : ends[value]]
 
 
+def group_sums(codes: Ints, lines: Floats) -> Floats:
+    """Each line's sums by ``codes``, which have no gaps; fastest when they come sorted."""
+    if np.count_nonzero(codes[1:] < codes[:-1]):
+        return np.array([np.bincount(codes, line) for line in lines])
+    return np.add.reduceat(lines, np.searchsorted(codes, np.arange(codes[-1] + 1)), axis=1)
+
+
 def count_distinct(codes: Ints) -> int:
     """How many different values there are; fastest when they come sorted."""
     if np.count_nonzero(codes[1:] < codes[:-1]):
