@@ -37,7 +37,10 @@ def aliasing_notes(strata: Sequence[Stratum], matrix: ModelMatrix) -> list[Note]
             "its powers, or use sieve()."
         )
         notes.append(Note(text, serious=True))
-    if leaks := dict.fromkeys(name for stratum in strata for name in _leaks(stratum, matrix)):
+    for stratum in strata:
+        if (_leaks, matrix) not in stratum.memo:
+            stratum.memo[_leaks, matrix] = _leaks(stratum, matrix)
+    if leaks := dict.fromkeys(name for each in strata for name in each.memo[_leaks, matrix]):
         text = (
             "The covariates fix own treatment, the exposure or a sum of them, through "
             f"{listing(leaks)}, so their effects are not identified. Remove columns made from the "

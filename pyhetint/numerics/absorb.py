@@ -73,10 +73,12 @@ class Dummies:
         """Units by levels: the dummies times the weights."""
         from scipy.sparse import csr_array
 
-        columns = np.column_stack(self.sets) + self._starts[:-1]
-        n_units, width = columns.shape
+        n_units, width = len(self.sets[0]), len(self.sets)
+        # Wide indices here would have a product copy those of its other factor.
+        index = np.int32 if n_units * width < 2**31 else np.int64
+        columns = (np.column_stack(self.sets) + self._starts[:-1]).astype(index)
         values = np.ones(columns.size) if self._weights is None else self._weights.repeat(width)
-        ends = np.arange(0, columns.size + 1, width)
+        ends = np.arange(0, columns.size + 1, width, dtype=index)
         return csr_array((values, columns.ravel(), ends), shape=(n_units, self.n_levels))
 
     def solve(self, sums: Floats) -> Floats:

@@ -3,6 +3,7 @@
 Cluster size may confound along any curve. Beside the straight line in each entry of the
 composition, a model gets its logarithm and a linear spline, with as many knots as there are
 clusters to carry them. Where sizes are few and common, that amounts to one dummy per size.
+With several entries such curves only add up, so the common compositions that they miss get dummies.
 The terms do not depend on the outcome, so every estimate stays linear in it.
 """
 
@@ -14,11 +15,14 @@ from itertools import islice, zip_longest
 import numpy as np
 
 from pyhetint._types import Floats, Ints
+from pyhetint.numerics.standardize import inverse_root
 
 _MAX_TERMS = 6
 _CLUSTERS_PER_TERM = 40
 # The fewest clusters between two knots, and off the two commonest sizes.
 _STRETCH = 15
+# So many of the commonest compositions can be fitted exactly.
+_MAX_COMMON = 32
 
 
 def curve_terms(compositions: Ints, composition: Ints, cluster: Ints) -> Floats:
@@ -43,7 +47,20 @@ def curve_terms(compositions: Ints, composition: Ints, cluster: Ints) -> Floats:
     in_turn = zip_longest(*(_bends(sizes, clusters) for sizes in lines))
     terms = (term for turn in in_turn for term in turn if term is not None)
     most = min(_MAX_TERMS, round(clusters.sum()) // _CLUSTERS_PER_TERM)
-    return np.array(list(islice(terms, most))).reshape(-1, count)
+    curve = np.array(list(islice(terms, most))).reshape(-1, count)
+    if len(lines) < 2:
+        return curve
+    return np.vstack([curve, _dummies(np.vstack([np.ones(count), *lines, curve]), clusters)])
+
+
+def _dummies(terms: Floats, clusters: Floats) -> Floats:
+    """Those that the terms need in order to pass through every common composition."""
+    mass = clusters.round(6)
+    common = np.argsort(-mass, kind="stable")[:_MAX_COMMON]
+    common = common[mass[common] >= _CLUSTERS_PER_TERM]
+    lines = np.vstack([terms[:, common], np.eye(len(common))])
+    added = inverse_root(lines @ lines.T, 1e-7)[0] - len(terms)
+    return 1.0 * (common[added[added >= 0], None] == np.arange(len(mass)))
 
 
 def _bends(sizes: Ints, clusters: Floats) -> Iterator[Floats]:

@@ -13,7 +13,7 @@ from pyhetint.nuisance.outcome.terms import PER_TERM, OutcomeTerms, trend_lines,
 from pyhetint.nuisance.protocols import OutcomeFit
 from pyhetint.numerics.glm import Projection, Regression, least_squares, logistic
 from pyhetint.numerics.logit import expit
-from pyhetint.numerics.residuals import corrected_residuals
+from pyhetint.numerics.residuals import Memo, corrected_residuals
 from pyhetint.sample.strata import Cell, name_cell
 
 # A fit that lacks more terms than this, typically levels of a categorical, borrows every slope.
@@ -121,7 +121,8 @@ class RegressionFit(OutcomeFit):
         residuals = np.empty(len(self._stratum))
         sources = [self._sources.get(cell) or self._trend(cell.z) for cell in self._stratum.cells]
         fits = {source.fit: groups[source.span] for source in sources}
-        found = corrected_residuals(list(fits), list(fits.values()), power)
+        memo: Memo = self._terms.once("corrections", dict)
+        found = corrected_residuals(list(fits), list(fits.values()), power, memo)
         corrected = dict(zip(fits, found, strict=True))
         for source, own in zip(sources, self._stratum.cells.values(), strict=True):
             residuals[own] = corrected[source.fit][within(own, source.span)]

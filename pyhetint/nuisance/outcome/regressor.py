@@ -132,6 +132,10 @@ class RegressorModel:
         fits, jobs = [], []
         for number, stratum in enumerate(task.strata):
             terms, order = features_of(stratum, task)
+            if task.matrix.factors:
+                # Without its own column, a reference level would stand for any that a fold lacks.
+                own = OutcomeTerms(stratum, task.matrix, task.min_clusters)
+                terms = np.vstack([own.points, own.curve]).round(10).T
             fits.append(_RegressorFit(stratum, terms))
             exposure = np.array([_exposure_features(stratum, cell) for cell in stratum.cells])
             exposure, wanted = exposure[stratum.cell], _all_exposures(stratum)

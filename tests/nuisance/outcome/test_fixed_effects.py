@@ -74,6 +74,15 @@ def test_nothing_depends_on_the_levels_numbers_or_means(seed, levels, outcome, l
     np.testing.assert_allclose(*mixed, atol=1e-7)
 
 
+def test_a_learner_does_not_depend_on_the_reference_level(data):
+    d = data.assign(v=np.where(data.index < 6, 0, 1 + data.c % 3))
+    first, second = (
+        phi.aipw(PLAIN + " + C(v)", each, propensity=COIN, outcome=Ridge(50)).fit(seed=0)
+        for each in (d, d.assign(v=3 - d.v))
+    )
+    np.testing.assert_allclose(first.params, second.params, atol=1e-7)
+
+
 def test_one_rare_level_does_not_cost_the_cells_their_slopes(data):
     d = data.assign(kind=np.where(data.index == 0, "odd", "usual"), y=data.y + 3 * data.g * data.x)
     found, expected = (phi.aipw(f, d, propensity=COIN).fit() for f in (PLAIN + " + kind", PLAIN))

@@ -47,6 +47,20 @@ def test_any_function_of_common_sizes_is_taken_out(outcome):
     np.testing.assert_allclose(first.bse, second.bse, rtol=1e-6)
 
 
+def test_any_function_of_common_compositions_is_taken_out():
+    rng = np.random.default_rng(0)
+    a, b = rng.integers(1, 5, size=(2, 3_000))
+    d = pd.DataFrame({"c": np.repeat(np.arange(3_000), a + b)})
+    d["role"] = np.where(d.groupby("c").cumcount() < a[d.c], "a", "b")
+    d["z"], d["y"] = rng.integers(2, size=len(d)), rng.normal(size=len(d))
+    formula = 'y ~ z | exposure(c, subsets=role, measure="any")'
+    first, second = (
+        phi.aipw(formula, each, propensity=phi.Bernoulli(0.5)).fit()
+        for each in (d, d.assign(y=d.y + 9 * (a == b)[d.c]))
+    )
+    np.testing.assert_allclose(first.params, second.params, atol=1e-7)
+
+
 def test_a_large_cell_has_a_curve_of_its_own():
     d = households(1, 4_000)
     d["z"] = 1 * (np.random.default_rng(2).random(len(d)) < 0.75 / d.n + 0.2)
