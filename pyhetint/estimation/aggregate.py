@@ -13,7 +13,7 @@ import numpy as np
 from pyhetint._types import Note
 from pyhetint.errors import PyhetintError, check_choice
 from pyhetint.estimation.cells import KINDS, Entry, Levels, axes_of, entries, unlisted_notes
-from pyhetint.estimation.components import Among, Component, Exposed, Form, Rule
+from pyhetint.estimation.components import Among, Component, Exposed, Form, Rule, ShareScore
 from pyhetint.estimation.partition import Partition
 from pyhetint.estimation.plan import Estimand, Plan, Term, make_label
 from pyhetint.estimation.population import Averaging, Population, Scope, averaging_of
@@ -63,7 +63,8 @@ def plan_aggregate(
     gathered: dict[Term, list[Entry]] = {}
     for entry in found:
         gathered.setdefault(_term(support, entry, over, onto), []).append(entry)
-    weigh = _weigher(support, weights, found, "exposure" in over)
+    observed = _seen_at_exposure if "exposure" in over else _able_to_be_there
+    weigh = _weigher(weights, found, partial(_seen_when_merged if onto else observed, support))
 
     axes = axes_of(support.fit.sample) if "exposure" not in over else onto.names if onto else ()
     plan = Plan("aggregate", axes, notes=unlisted_notes(support))
@@ -138,11 +139,11 @@ def _merged(sample: Sample, subset: int, onto: Partition | None) -> str | None:
     return "_".join(names) if len(names) < len(sample.subset_names) else None
 
 
-def _weigher(support: Support, weights: object, found: list[Entry], by_exposure: bool) -> _Weigher:
+def _weigher(weights: object, found: list[Entry], observed: _Weigher) -> _Weigher:
     if isinstance(weights, str):
         check_choice("weights", weights, ("observed", "uniform"))
         if weights == "observed":
-            return partial(_seen_at_exposure if by_exposure else _able_to_be_there, support)
+            return observed
         return lambda members: [_Share(1.0, 1.0, entry.form) for entry in members]
     given = _read_weights(weights, found)
     return lambda members: [_Share(given[e.term], given[e.term], e.form) for e in members]
@@ -159,7 +160,7 @@ def _seen_at_exposure(support: Support, members: list[Entry]) -> list[_Share]:
     shares = []
     for entry in members:
         exposure = entry.cells[0].exposure
-        if not any(support.clusters(entry.subset, Cell(z, exposure)) for z in (0, 1)):
+        if not _was_seen(support, entry):
             shares.append(_Share(0.0, 0.0, {}))
             continue
         able = support.population([entry.subset], entry.cells, entry.scope)
@@ -170,6 +171,39 @@ def _seen_at_exposure(support: Support, members: list[Entry]) -> list[_Share]:
         seen = kept is able or _share(averagings, rule) > 0
         shares.append(_Share(size, Component(everyone, rule), form if seen else {}))
     return shares
+
+
+def _seen_when_merged(support: Support, members: list[Entry]) -> list[_Share]:
+    """Weight the exposures that merge into one by their shares of it within each composition.
+
+    The result averages all who could have the merged exposure, as a fit on merged subsets does.
+    """
+    shares = {entry.term: _Share(0.0, 0.0, {}) for entry in members}
+    seen = [entry for entry in members if _was_seen(support, entry)]
+    if not seen:
+        return list(shares.values())
+    able = [support.population([entry.subset], entry.cells, entry.scope) for entry in seen]
+    everyone = Population.union(able)
+    averagings = averaging_of(support.fit, everyone)
+
+    def weighted(entry: Entry, population: Population) -> tuple[float, Population]:
+        within = tuple(each.cells[0].exposure for each in seen if each.subset == entry.subset)
+        part = support.part(population, everyone, entry.cells[0].exposure, within)
+        scores = [ShareScore(each, part) for each in averagings]
+        return sum(float(each.averaging.target @ each.predicted) for each in scores), part
+
+    for entry, population in zip(seen, able, strict=True):
+        size, part = weighted(entry, population)
+        kept = size
+        if isinstance(entry.comparison, CommonSupport) and entry.comparison.omitted:
+            kept, part = weighted(entry, entry.comparison.population)
+        weight = Component(everyone, Exposed(entry.subset, entry.cells[0].exposure, part))
+        shares[entry.term] = _Share(size, weight, _on(entry, part) if kept > 0 else {})
+    return list(shares.values())
+
+
+def _was_seen(support: Support, entry: Entry) -> bool:
+    return any(support.clusters(entry.subset, Cell(z, entry.cells[0].exposure)) for z in (0, 1))
 
 
 def _able_to_be_there(support: Support, members: list[Entry]) -> list[_Share]:

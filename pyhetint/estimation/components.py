@@ -18,7 +18,7 @@ import numpy as np
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import SupportError
 from pyhetint.estimation.fit import Fit, FittedStratum
-from pyhetint.estimation.population import Averaging, Population
+from pyhetint.estimation.population import Averaging, Population, exposure_share
 from pyhetint.sample.strata import Cell, Stratum
 
 MAX_EXPOSURES = 20_000
@@ -171,6 +171,28 @@ class Exposed(Rule):
             span = fitted.stratum.span(Cell(z, self.exposure))
             indicator[span] = self.among is None or self.among.members[fitted.position[span]]
         return indicator
+
+    def score(self, fit: Fit, averaging: Averaging, plain: bool) -> StratumScore | None:
+        return ShareScore(averaging, self.among) if self.among and self.among.within else None
+
+
+class ShareScore(StratumScore):
+    """The mean over compositions of an exposure's share among those that merge with it."""
+
+    def __init__(self, averaging: Averaging, among: Population) -> None:
+        super().__init__(averaging)
+        assert among.exposure is not None
+        fitted, inside = averaging.fitted, among.members[averaging.fitted.position]
+        share, self._influence = exposure_share(
+            fitted, averaging.target * inside, among.exposure, among.within
+        )
+        self.predicted = share * inside
+
+    def add_noise(self, by_unit: Floats) -> None:
+        by_unit += self._influence
+
+    def rest(self) -> Floats:
+        return self.averaging.target * self.predicted + self._influence
 
 
 @dataclass(frozen=True)

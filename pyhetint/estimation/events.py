@@ -58,8 +58,8 @@ def missing_variance(fit: Fit, rule: Rule, score: StratumScore) -> tuple[str, in
 
 def floor_note(places: list[str]) -> Note:
     return Note(
-        f"The outcome has few or no events, or almost only events, in: {listing(places, 3)}. The "
-        "standard errors allow for up to three more there."
+        f"The outcome hardly varies, as with few or no events, in: {listing(places, 3)}. The "
+        "standard errors allow for up to three more unusual values there."
     )
 
 

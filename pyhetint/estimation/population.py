@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -74,8 +74,9 @@ class Population:
         A mask over the caller's rows, so that it also fits a resample.
     part_of
         The larger population whose units share each cluster's weight, in an average of effects.
-    exposure
-        If given, each composition is weighted by its share of units seen at this exposure.
+    exposure, within
+        If given, each composition is weighted by its share of units seen at this exposure: of all
+        its units, or of those seen ``within`` some exposures.
     grouped
         Whether it lies within a level of ``by=``.
     """
@@ -86,6 +87,7 @@ class Population:
     part_of: Population | None = None
     exposure: tuple[int, ...] | None = None
     grouped: bool = False
+    within: tuple[tuple[int, ...], ...] = ()
 
     @classmethod
     def of(cls, fit: Fit, units: dict[FittedStratum, Bools], scope: Scope) -> Population:
@@ -94,6 +96,12 @@ class Population:
             members[fitted.position] = inside
         subsets = frozenset(fitted.stratum.subset for fitted in units)
         return cls(members, subsets, scope.treated, grouped=scope.members is not None)
+
+    @classmethod
+    def union(cls, populations: Sequence[Population]) -> Population:
+        members = np.any([each.members for each in populations], axis=0)
+        subsets = frozenset().union(*(each.subsets for each in populations))
+        return replace(populations[0], members=members, subsets=subsets)
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,20 +207,60 @@ def _at_exposure(
     A unit in a small composition makes much of the share seen there, so that share cannot stand
     in inverse-propensity weights.
     """
-    assert population.exposure is not None
-    stratum, expected = fitted.stratum, target if expected is None else expected
-    cells = [Cell(z, population.exposure) for z in ((1,) if population.treated else (0, 1))]
-    cells = [cell for cell in cells if cell in stratum.cells]
-    seen = np.zeros(len(stratum))
-    for cell in cells:
-        seen[stratum.span(cell)] = target[stratum.span(cell)]
-    share = likely = _composition_means(fitted, seen, target)
-    if fitted.propensity is not None and stratum.compositions.shape[1] > 1 and seen.any():
-        chances = [fitted.propensity.probability(cell) for cell in cells]
-        if known := [chance for chance in chances if chance is not None]:
-            likely = _composition_means(fitted, weight * sum(known), expected)
-            likely *= (expected @ share) / max(expected @ likely, 1e-300)
-    return target * share, expected * likely, seen - target * share
+    exposure, within = population.exposure, population.within
+    assert exposure is not None
+    expected = target if expected is None else expected
+    share, influence = exposure_share(fitted, target, exposure, within)
+    likely, propensity = share, fitted.propensity
+
+    def chance(exposures: Sequence[tuple[int, ...]]) -> Floats:
+        assert propensity is not None
+        cells = _seen_cells(fitted, exposures, (1,) if population.treated else (0, 1))
+        known = [each for each in map(propensity.probability, cells) if each is not None]
+        return weight * sum(known)
+
+    several = fitted.stratum.compositions.shape[1] > 1
+    if propensity is not None and several and (chances := chance([exposure])).any():
+        likely = _composition_means(fitted, chances, chance(within) if within else expected)
+        likely *= (expected @ share) / max(expected @ likely, 1e-300)
+    return target * share, expected * likely, influence
+
+
+def exposure_share(
+    fitted: FittedStratum,
+    target: Floats,
+    exposure: tuple[int, ...],
+    within: Sequence[tuple[int, ...]],
+) -> tuple[Floats, Floats]:
+    """For each unit, its composition's share at an exposure, and its influence on that share.
+
+    The share is of those seen ``within`` some exposures, if any are given. A composition that was
+    seen at none of them is split evenly among those that it could have.
+    """
+    stratum = fitted.stratum
+
+    def at(exposures: Sequence[tuple[int, ...]]) -> Floats:
+        weights = np.zeros(len(stratum))
+        for span in map(stratum.span, _seen_cells(fitted, exposures, (0, 1))):
+            weights[span] = target[span]
+        return weights
+
+    seen, among = at([exposure]), at(within) if within else target
+    share = _composition_means(fitted, seen, among)
+    if not within:
+        return share, seen - target * share
+    rate = _composition_means(fitted, among, target)
+    options = np.sum([stratum.possible(Cell(0, each)) for each in within], axis=0)
+    even = stratum.possible(Cell(0, exposure)) / np.maximum(options, 1)
+    influence = (seen - among * share) / np.where(rate > 0, rate, 1.0)
+    return np.where(rate > 0, share, even[stratum.composition]), influence
+
+
+def _seen_cells(
+    fitted: FittedStratum, exposures: Sequence[tuple[int, ...]], arms: Sequence[int]
+) -> list[Cell]:
+    cells = (Cell(z, exposure) for exposure in exposures for z in arms)
+    return [cell for cell in cells if cell in fitted.stratum.cells]
 
 
 def _composition_means(fitted: FittedStratum, weighted: Floats, weights: Floats) -> Floats:

@@ -77,13 +77,17 @@ class Support:
         return self._population(self._eligible(subsets, cells, scope), scope)
 
     def part(
-        self, population: Population, whole: Population, exposure: tuple[int, ...] | None = None
+        self,
+        population: Population,
+        whole: Population,
+        exposure: tuple[int, ...] | None = None,
+        within: tuple[tuple[int, ...], ...] = (),
     ) -> Population:
         """A population weighted as a part of another, and by its shares at an exposure."""
         if population is whole and exposure is None:
             return population
-        part = replace(population, part_of=whole, exposure=exposure)
-        return self._populations.setdefault((population, whole, exposure), part)
+        part = replace(population, part_of=whole, exposure=exposure, within=within)
+        return self._populations.setdefault((population, whole, exposure, within), part)
 
     def compare(
         self, subset: int, cells: Sequence[Cell], scope: Scope, constant: bool = False

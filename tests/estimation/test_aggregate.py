@@ -55,3 +55,20 @@ def test_spillovers_average_over_the_exposed(homes):
     found = phi.aipw("y ~ z | exposure(c) + x", homes, average="unit").fit().aggregate("ase1")
     count = others(homes, homes.z)
     assert_near(found, "ASE1", 0.2 * count[count > 0].mean(), 0.02)
+
+
+@pytest.mark.parametrize("target", ["all", "treated"])
+def test_merged_exposures_average_all_who_could_have_them(homes, target):
+    merged = phi.aipw("y ~ z | exposure(c) + x", homes).fit().ade(target=target)
+    res = phi.aipw("y ~ z | exposure(c, subsets=role) + x", homes).fit()
+    found = res.aggregate(onto=["head", "other"], target=target)
+    for label in ("ADE(0)", "ADE(1)", "ADE(2)"):
+        assert abs(found.params[label] - merged.params[label]) < 0.015
+        assert 0.8 < found.bse[label] / merged.bse[label] < 1.25
+
+
+def test_merging_nothing_changes_nothing(homes):
+    res = phi.aipw("y ~ z | exposure(c, subsets=role) + x", homes).fit()
+    found = res.aggregate(onto=[["head"], ["other"]])
+    assert np.allclose(found.params, res.params[found.params.index])
+    assert np.allclose(found.bse, res.bse[found.params.index])
