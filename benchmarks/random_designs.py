@@ -5,7 +5,7 @@ one. A first round of draws names suspects, and only fresh draws can put them on
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,7 @@ class Design:
     measure: str
     weights: bool
     estimator: str
+    neighbours: str
 
     @classmethod
     def draw(cls, number):
@@ -51,7 +52,7 @@ class Design:
         randomized = known or measure == "arms"
         # TwoStage() needs both own treatments in nearly every cluster.
         known = known and (measure != "arms" or sizes[0] > 10)
-        return cls(
+        design = cls(
             sizes,
             rate=pick(0.5, 0.3, 0.1),
             confounding=0.0 if randomized else pick(0.0, 0.5, 1.0),
@@ -63,7 +64,17 @@ class Design:
             measure=measure,
             weights=pick(False, False, True),
             estimator=pick("aipw", "aipw", "aipw", "ipw"),
+            neighbours=pick("all", "all", "subsets", "network") if 2 < sizes[1] <= 10 else "all",
         )
+        # The regression is right only for a line in the count, in clusters of one size.
+        if sizes[0] == sizes[1] and measure == "count" and pick(False, True):
+            return replace(design, estimator="ols", response="line", known=False, neighbours="all")
+        return replace(design, measure="count", response="curve") if design.split else design
+
+    @property
+    def split(self):
+        """Whether the fit has subsets, which ``onto=`` then merges."""
+        return self.neighbours == "subsets"
 
     def __str__(self):
         low, high, clusters = self.sizes
@@ -71,6 +82,7 @@ class Design:
         return (
             f"{self.estimator}, {clusters} of {low}-{high}, rate {self.rate}, {self.outcome}, "
             f"{self.response}, {self.measure}"
+            + f", {self.neighbours}" * (self.neighbours != "all")
             + "".join(f", {mark}" for mark in marks if getattr(self, mark))
         )
 
@@ -101,20 +113,27 @@ class Design:
         sizes = np.exp(rng.uniform(np.log(low), np.log(high + 1), clusters)).astype(int)
         cluster = np.repeat(np.arange(clusters), np.maximum(sizes, low))
         n, x = np.bincount(cluster)[cluster], rng.uniform(-1.7, 1.7, len(cluster))
-        small = 2 * low / n - 1
+        others = rng.integers(1, n) if self.neighbours == "network" else n - 1
+        small = 2 * low / (others + 1) - 1
         index = self.confounding * x + self.by_size * small
         arm = rng.choice(self.alphas, clusters)[cluster]
         index += logit(arm if self.measure == "arms" else self.rate)
         index += self.contagion * rng.normal(size=clusters)[cluster]
         z = 1 * (rng.random(len(x)) < expit(index))
+        count = np.bincount(cluster, z).astype(int)[cluster] - z
+        if self.neighbours == "network":
+            unit, neighbour = ties_of(cluster, others).T
+            count = np.bincount(unit, z[neighbour]).astype(int)
         return pd.DataFrame(
             {
+                "id": np.arange(len(x)),
                 "cluster": cluster,
-                "others": n - 1,
+                "others": others,
                 "arm": arm,
                 "x": x,
                 "z": z,
-                "count": np.bincount(cluster, z).astype(int)[cluster] - z,
+                "count": count,
+                "role": np.where(np.arange(len(x)) % 2, "a", "b"),
                 "group": 1 * (rng.random(len(x)) < 0.25),
                 "w": np.exp(0.4 * rng.normal(size=len(x)) + 0.2 * x) if self.weights else 1.0,
                 "small": small,
@@ -139,7 +158,13 @@ class Design:
         if self.known:
             arms = self.measure == "arms"
             options["propensity"] = phi.TwoStage() if arms else phi.Bernoulli(self.rate)
-        formula = f"y ~ z | exposure(cluster{term[self.measure]}) + x"
+        exposure = term[self.measure] + ", subsets=role" * self.split
+        if self.neighbours == "network":
+            ties = pd.DataFrame(ties_of(data.cluster.to_numpy(), data.others.to_numpy()))  # noqa: F841
+            exposure += ", network=ties, unit=id"
+        formula = f"y ~ z | exposure(cluster{exposure}) + x"
+        if self.estimator == "ols":
+            return phi.ols(formula + " + group", data, spec="full", **options)
         return getattr(phi, self.estimator)(formula, data, **options)
 
     def truths(self, rng):
@@ -179,6 +204,15 @@ class Design:
         return pd.Series(truths)
 
 
+def ties_of(cluster, degrees):
+    """Each unit names the next few of its cluster, going round."""
+    sizes = np.bincount(cluster)
+    unit = np.repeat(np.arange(len(cluster)), degrees)
+    step = np.arange(len(unit)) - (np.cumsum(degrees) - degrees)[unit] + 1
+    first = (np.cumsum(sizes) - sizes)[cluster[unit]]
+    return np.column_stack([unit, first + (unit - first + step) % sizes[cluster[unit]]])
+
+
 def caught(call):
     """A call's result, or ``None`` if it refuses, and whether it warned."""
     with warnings.catch_warnings(record=True) as messages:
@@ -200,6 +234,10 @@ def one_draw(design, truths, rng):
         "by": lambda: fit.ade(by="group"),
         "treated": lambda: fit.ade(target="treated"),
     }
+    if design.split:
+        calls["fit"] = lambda: fit.aggregate(onto=["a", "b"])
+        calls["treated"] = lambda: fit.aggregate(onto=["a", "b"], target="treated")
+        del calls["by"]
     del calls["allocation" if design.measure == "arms" else "overall"]
     wanted = {key.split()[0] for key in truths.index} if fit is not None else set()
     for name in sorted(wanted & calls.keys()):
