@@ -15,7 +15,7 @@ import numpy as np
 from pyhetint._types import Floats, Ints
 from pyhetint.estimation.counts import HeldCounts
 from pyhetint.estimation.fit import FittedStratum
-from pyhetint.numerics.grouping import compress
+from pyhetint.numerics.grouping import compress, group_sums
 from pyhetint.numerics.standardize import inverse_root
 from pyhetint.sample.strata import Cell
 
@@ -89,13 +89,18 @@ class Curve:
 
     def _seen(self, axis: int, units: slice | Ints) -> tuple[Floats, Ints]:
         """The units' counts and numbers of neighbours; a given exposure's values count as such."""
-        sample, rows = self.fitted.stratum.sample, self.fitted.stratum.rows[units]
-        counts = sample.counts[axis] if sample.given_values is None else sample.given_values
-        return counts[rows], sample.composition[axis][rows]
+        stratum, memory = self.fitted.stratum, self.fitted.memory
+        if (key := (Variable, axis)) not in memory:
+            sample = stratum.sample
+            counts = sample.counts[axis] if sample.given_values is None else sample.given_values
+            memory[key] = counts[stratum.rows], sample.composition[axis][stratum.rows]
+        counts, sizes = memory[key]
+        return counts[units], sizes[units]
 
     @cached_property
     def _units(self) -> Ints:
-        return np.r_[tuple(self.fitted.stratum.span(Cell(z, self.exposure)) for z in (0, 1))]
+        spans = (self.fitted.stratum.span(Cell(z, self.exposure)) for z in (0, 1))
+        return np.concatenate([np.arange(span.start, span.stop) for span in spans])
 
     @cached_property
     def _terms(self) -> list[tuple[Variable, int]]:
@@ -123,14 +128,11 @@ class Curve:
             cell = Cell(z, self.exposure)
             span, weights = self.fitted.stratum.span(cell), self._weights(z)
             weights /= weights.sum()
-            lines: dict[Variable, Floats] = {}
-            terms = np.empty((len(self._terms), len(weights)))
-            for line, (variable, power) in zip(terms, self._terms, strict=True):
-                if power == 1:
-                    lines[variable] = variable.of(*self._seen(variable.axis, span))
-                line[:] = lines[variable]
-                for _ in range(power - 1):
-                    line *= lines[variable]
+            terms, width = np.empty((len(self._terms), len(weights))), len(self._terms) // _DEGREE
+            for line, (variable, _) in zip(terms[:width], self._terms, strict=False):
+                line[:] = variable.of(*self._seen(variable.axis, span))
+            for place in range(width, len(terms)):
+                np.multiply(terms[place - width], terms[place % width], out=terms[place])
             covariates = self.covariates[:, span]
             means, centre = terms @ weights, covariates @ weights
             terms -= means[:, None]
@@ -162,11 +164,14 @@ class Curve:
 
     def _carried(self, z: int) -> tuple[Ints, Floats]:
         """The terms that a cell has the clusters for, and what makes them orthonormal in it."""
-        residuals, weights = self._projection(z).residuals, self._weights(z)
-        kept, root = inverse_root(residuals * weights @ residuals.T / weights.sum(), 1e-8)
-        clusters = self.fitted.stratum.cell_clusters[Cell(z, self.exposure)]
-        most = max(clusters // _CLUSTERS_PER_TERM, min(len(self.axes), clusters // 3))
-        return kept[:most], root[:most, :most]
+        if (key := (Curve, z, self.exposure)) not in self.fitted.memory:
+            residuals, weights = self._projection(z).residuals, self._weights(z)
+            kept, root = inverse_root(residuals * weights @ residuals.T / weights.sum(), 1e-8)
+            clusters = self.fitted.stratum.cell_clusters[Cell(z, self.exposure)]
+            most = max(clusters // _CLUSTERS_PER_TERM, min(len(self.axes), clusters // 3))
+            self.fitted.memory[key] = kept[:most], root[:most, :most]
+        carried: tuple[Ints, Floats] = self.fitted.memory[key]
+        return carried
 
     def basis(self, z: int) -> Floats:
         """Those terms over a cell's units, orthonormal and unrelated to the covariates."""
@@ -186,12 +191,13 @@ class Curve:
         if not length:
             return None
         kept, root = kept[:length], root[:length, :length]
-        basis = root @ residuals[kept]
-        along = basis @ (weights * errors)
-        coefficients = np.zeros(len(residuals))
-        coefficients[kept] = along @ root
+        orthonormal = np.zeros((length, len(residuals)))
+        orthonormal[:, kept] = root
+        basis = orthonormal @ residuals
+        weighted = basis * weights
+        along = weighted @ errors
         group, _ = compress(self.fitted.group[self.fitted.stratum.span(cell)])
-        leverage = np.sum([np.bincount(group, weights * line) ** 2 for line in basis], axis=0)
-        leverage = leverage / np.maximum(np.bincount(group, weights), 1e-300)
-        loadings = (root @ gap[kept]) @ basis * weights
-        return Move(np.empty(0), along @ basis, loadings, leverage[group], coefficients)
+        leverage = (group_sums(group, weighted) ** 2).sum(axis=0)
+        leverage /= np.maximum(np.bincount(group, weights), 1e-300)
+        loadings = (orthonormal @ gap) @ weighted
+        return Move(np.empty(0), along @ basis, loadings, leverage[group], along @ orthonormal)

@@ -19,7 +19,6 @@ from pyhetint.estimation.counts import HeldCounts
 from pyhetint.estimation.curves import Curve, Move, Variable
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.population import Averaging
-from pyhetint.numerics.glm import least_squares
 from pyhetint.numerics.grouping import count_distinct
 from pyhetint.sample.strata import Cell
 
@@ -112,10 +111,12 @@ class Bin(Curve):
         treatment = sample.treatment[self.fitted.stratum.rows[self._units]]
         for axis in () if sample.exposure_map.given else self.axes:
             counts, sizes = self._seen(axis, self._units)
-            lines = np.array([treatment, sizes], dtype=float)
-            line = least_squares(lines, counts.astype(float), np.array([len(counts)]), None)
+            lines = np.array([treatment, sizes, counts], dtype=float)
+            lines -= lines.mean(axis=1, keepdims=True)
+            moments = lines @ lines.T / len(counts)
+            slopes = np.linalg.lstsq(moments[:2, :2], moments[2, :2], rcond=1e-12)[0]
             # Rounding a share of the cluster to a whole number leaves a variance of about 1/12.
-            if abs(line.slopes[0] + 1) < 0.5 and line.residual.var() < 0.1:
+            if abs(slopes[0] + 1) < 0.5 and moments[2, 2] - slopes @ moments[2, :2] < 0.1:
                 return True
         return False
 
@@ -173,6 +174,13 @@ def is_coarse(fit: Fit) -> bool:
     return sample.exposure_map.binned or sample.exposure_map.measure == "any"
 
 
+def _held_counts(fitted: FittedStratum, axis: int, level: int) -> HeldCounts:
+    if (key := (_held_counts, axis, level)) not in fitted.memory:
+        fitted.memory[key] = HeldCounts(fitted.stratum, axis, level)
+    held: HeldCounts = fitted.memory[key]
+    return held
+
+
 def bin_of(fit: Fit, fitted: FittedStratum, cell: Cell) -> Bin | None:
     """The bin of a cell with support; it has no ``axes`` if its counts cannot vary."""
     if not is_coarse(fit) or fitted.support.get(cell, 0) < fit.settings.min_clusters:
@@ -180,7 +188,7 @@ def bin_of(fit: Fit, fitted: FittedStratum, cell: Cell) -> Bin | None:
     if (key := (Bin, cell.exposure)) not in fitted.memory:
         axes: dict[int, HeldCounts | None] = {0: None}
         if not fit.sample.exposure_map.given:
-            held = [HeldCounts(fitted.stratum, *pair) for pair in enumerate(cell.exposure)]
+            held = [_held_counts(fitted, *pair) for pair in enumerate(cell.exposure)]
             axes = {k: each for k, each in enumerate(held) if each.several}
         covariates = fitted.stratum.terms(fit.outcome_task.matrix)
         fitted.memory[key] = Bin(fitted, covariates, cell.exposure, axes)
