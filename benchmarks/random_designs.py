@@ -69,11 +69,11 @@ class Design:
         # The regression is right only for a line in the count, in clusters of one size.
         if sizes[0] == sizes[1] and measure == "count" and pick(False, True):
             return replace(design, estimator="ols", response="line", known=False, neighbours="all")
-        return replace(design, measure="count", response="curve") if design.split else design
+        return replace(design, response="curve") if design.split else design
 
     @property
     def split(self):
-        """Whether the fit has subsets, which ``onto=`` then merges."""
+        """Whether the fit has subsets, so that only its averages over cells have known truths."""
         return self.neighbours == "subsets"
 
     def __str__(self):
@@ -235,9 +235,7 @@ def one_draw(design, truths, rng):
         "treated": lambda: fit.ade(target="treated"),
     }
     if design.split:
-        calls["fit"] = lambda: fit.aggregate(onto=["a", "b"])
-        calls["treated"] = lambda: fit.aggregate(onto=["a", "b"], target="treated")
-        del calls["by"]
+        del calls["fit"], calls["by"], calls["treated"]
     del calls["allocation" if design.measure == "arms" else "overall"]
     wanted = {key.split()[0] for key in truths.index} if fit is not None else set()
     for name in sorted(wanted & calls.keys()):
