@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -20,6 +21,8 @@ _BLOCK, _CACHED = 1 << 21, 1 << 19
 _REDUNDANT = 1e-10
 # Above this share of entries that are not zero, dense products are the quicker.
 _FULL = 0.1
+# From so many units in an average, a step in Python costs less than indexing them.
+_LONG = 2_000
 
 
 def compact(contrasts: Floats) -> Any:
@@ -71,20 +74,47 @@ class Degrees:
         from scipy.sparse import csr_array
 
         degrees = np.full(len(contrasts), np.inf)
+        combine = self._by_runs if self._runs else self._by_products
+        for row, (units, loadings) in enumerate(combine(csr_array(compact(contrasts)))):
+            v: Floats = np.bincount(self.unit_group[units], loadings**2, self.length)
+            if total := v.sum():
+                v /= total
+                degrees[row] = 1 / (v @ v + self._linked(v))
+        return degrees
+
+    def _by_products(self, rows: csr_array) -> Iterator[tuple[slice | Ints, Floats]]:
+        """Each contrast's units, and their loadings."""
         # A sparse product sets up a slot for every unit, so a batch holds about that many entries.
-        rows = csr_array(compact(contrasts))
         sizes = np.diff(self.loadings.indptr)[rows.indices]
         entries = np.concatenate([[0], sizes.cumsum()])[rows.indptr[1:]]
         batch = entries // max(_BLOCK, len(self.unit_group))
         for first, last in pairwise([*np.flatnonzero(np.diff(batch, prepend=-1)), len(batch)]):
             loadings = rows[first:last] @ self.loadings
-            group, squares = self.unit_group[loadings.indices], loadings.data**2
-            for row, (start, end) in enumerate(pairwise(loadings.indptr), first):
-                v: Floats = np.bincount(group[start:end], squares[start:end], self.length)
-                if total := v.sum():
-                    v /= total
-                    degrees[row] = 1 / (v @ v + self._linked(v))
-        return degrees
+            for start, end in pairwise(loadings.indptr):
+                yield loadings.indices[start:end], loadings.data[start:end]
+
+    def _by_runs(self, rows: csr_array) -> Iterator[tuple[slice | Ints, Floats]]:
+        """The same by adding slices, which is several times as fast."""
+        for start, end in pairwise(rows.indptr):
+            runs = [self._runs[average] for average in rows.indices[start:end]]
+            low = min((first for first, _ in runs), default=0)
+            high = max((first + len(run) for first, run in runs), default=0)
+            loadings = np.zeros(high - low)
+            for (first, run), factor in zip(runs, rows.data[start:end], strict=True):
+                loadings[first - low :][: len(run)] += factor * run
+            yield slice(low, high), loadings
+
+    @cached_property
+    def _runs(self) -> list[tuple[int, Floats]]:
+        """Each average's first unit and loadings, if all load on long runs of consecutive units."""
+        units, ends = self.loadings.indices, self.loadings.indptr
+        sizes = np.diff(ends)
+        if not len(sizes) or not sizes.all() or sizes.mean() < _LONG:
+            return []
+        firsts, lasts = units[ends[:-1]], units[ends[1:] - 1]
+        if (lasts - firsts + 1 != sizes).any() or not self.loadings.has_canonical_format:
+            return []
+        return list(zip(firsts.tolist(), np.split(self.loadings.data, ends[1:-1]), strict=True))
 
     def joint(self, contrasts: Floats) -> float:
         """The degrees of freedom of Hotelling's T-squared for independent contrasts.

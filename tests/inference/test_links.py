@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, shortest_path
 
 import pyhetint as phi
-from pyhetint.inference import links
+from pyhetint.inference import degrees, links
 from pyhetint.inference.basis import Basis, kernel_covariance
 from pyhetint.inference.joint import Restrictions
 from pyhetint.inference.path_lengths import leung_steps
@@ -261,3 +261,11 @@ def test_a_variance_that_is_not_positive_says_so():
     test = Restrictions("both", basis, mixed, mixed @ basis.values).wald(use_f=False)
     assert test.statistic == pytest.approx(1 / 40 + 1 / 112)
     assert "not positive definite" in " ".join(test.summary().split())
+
+
+def test_adding_runs_of_loadings_gives_the_same_degrees_of_freedom(monkeypatch):
+    data, ties = draw()
+    expected = fit(phi.aipw, data, ties, None).df
+    monkeypatch.setattr(degrees, "_LONG", 0)
+    monkeypatch.delattr(degrees.Degrees, "_by_products")
+    np.testing.assert_allclose(fit(phi.aipw, data, ties, None).df, expected, rtol=1e-12)
