@@ -77,7 +77,8 @@ def read_expression(span: Span, columns: Collection[str]) -> Expression:
     names: dict[str, str] = {}
 
     def stand_in(name: str) -> str:
-        names[key := f"_quoted_{len(names)}_"] = name
+        key = f"_quoted_{len(names)}_"
+        names[key] = name
         return key
 
     def protect(found: re.Match[str]) -> str:
@@ -107,7 +108,8 @@ def read_expression(span: Span, columns: Collection[str]) -> Expression:
         raise span.error(f"{problem}. {remedy}") from None
     nodes: list[ast.AST] = [tree]
     for _ in range(MAX_DEPTH):
-        if not (nodes := [child for node in nodes for child in ast.iter_child_nodes(node)]):
+        nodes = [child for node in nodes for child in ast.iter_child_nodes(node)]
+        if not nodes:
             return Expression(span, _Restore(names).visit(tree))
     raise span.error(TOO_DEEP)
 

@@ -18,7 +18,7 @@ def response_table(sample: Sample, always: bool = False, outcome: str = "") -> I
     ``outcome`` names it, where there are several.
     """
     found = response_by_cell(sample) if always or sample.responded is not None else []
-    title = f"Response by cell{outcome and f' for {outcome}'}"
+    title = f"Response by cell for {outcome}" if outcome else "Response by cell"
     if len(found) > _MOST_ROWS:
         title += f" (the largest {_MOST_ROWS} of {len(found):,})"
         largest = sorted(range(len(found)), key=lambda k: -found[k].asked)[:_MOST_ROWS]

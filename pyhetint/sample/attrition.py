@@ -15,16 +15,21 @@ from pyhetint.sample.arrays import ModelMatrix, Sample
 from pyhetint.sample.strata import Cell
 
 # The chance of a warning when outcomes are missing completely at random.
-_LEVEL = 0.01
+_TEST_LEVEL = 0.01
 # A smaller share of missing outcomes cannot move the target far.
-_FEW = 0.01
+_NEGLIGIBLE_SHARE = 0.01
 # A kind of unit is taken never to have an outcome where chance would have given it this many.
-_EXPECTED = 15
+_MANY_EXPECTED = 15
+# With this share of the respondents at a covariate's extreme, that value is a boundary.
+_HEAPED = 0.1
+# Only the largest cells are tested one by one.
 _MAX_CELLS = 30
-_MAX_ROWS = 100_000
+# A large sample is thinned by whole clusters, down to about so many rows or clusters.
+_ENOUGH_ROWS = 100_000
+_ENOUGH_CLUSTERS = 1000
 
 
-class Response(NamedTuple):
+class CellResponse(NamedTuple):
     """A cell's units that should have an outcome, and how many of them do."""
 
     subset: int
@@ -33,7 +38,7 @@ class Response(NamedTuple):
     responded: int
 
 
-def response_by_cell(sample: Sample) -> list[Response]:
+def response_by_cell(sample: Sample) -> list[CellResponse]:
     """In the order of subsets and cells; empty where no outcome is missing."""
     if sample.unanswered is None:
         return []
@@ -44,7 +49,7 @@ def response_by_cell(sample: Sample) -> list[Response]:
     example[codes] = np.arange(len(rows))
     asked, seen = np.bincount(codes), np.bincount(codes, ~sample.unanswered[rows])
     return [
-        Response(subset, Cell(z, tuple(exposure)), int(asked[k]), int(seen[k]))
+        CellResponse(subset, Cell(z, tuple(exposure)), int(asked[k]), int(seen[k]))
         for k, (subset, z, *exposure) in enumerate(keys[:, example].T.tolist())
     ]
 
@@ -58,14 +63,14 @@ def never_asked(sample: Sample, seen: Bools, matrices: Sequence[ModelMatrix]) ->
     never = sample.averaged & (np.bincount(sample.subset, seen) == 0)[sample.subset]
     asked = sample.averaged & ~never
     lacking, rate = asked & ~seen, seen.sum() / asked.sum()
-    if lacking.sum() * rate < _EXPECTED:
+    if lacking.sum() * rate < _MANY_EXPECTED:
         return never
     among = np.bincount(sample.cluster, seen)[sample.cluster] > 0
     if sample.ties is not None:
         among = sample.ties.T @ seen.astype(float) > 0
     for matrix in matrices:
         for outside in _without_outcomes(matrix, lacking, seen):
-            if outside.sum() * rate >= _EXPECTED and among[outside].mean() > 0.5:
+            if outside.sum() * rate >= _MANY_EXPECTED and among[outside].mean() > 0.5:
                 never |= outside
     return never
 
@@ -88,10 +93,9 @@ def _without_outcomes(matrix: ModelMatrix, lacking: Bools, seen: Bools) -> Itera
     for line in matrix.values:
         values, rest = line[rows], line[others]
         for edge, beyond in ((values.min(), np.less), (values.max(), np.greater)):
+            count = np.count_nonzero(beyond(rest, edge))
             # Response that only tails off leaves few beyond the last respondent.
-            if (count := np.count_nonzero(beyond(rest, edge))) > len(rest) / 2 or (
-                count and np.mean(values == edge) > 0.1
-            ):
+            if count > len(rest) / 2 or (count and np.mean(values == edge) > _HEAPED):
                 yield lacking & beyond(line, edge)
 
 
@@ -101,17 +105,19 @@ def selection_notes(sample: Sample, name: str, matrices: Sequence[ModelMatrix]) 
         return []
     rows = np.flatnonzero(sample.averaged | sample.unanswered)
     count = int(sample.unanswered.sum())
-    if (share := count / len(rows)) < _FEW:
+    share = count / len(rows)
+    if share < _NEGLIGIBLE_SHARE:
         return []
-    if (step := min(len(rows) // _MAX_ROWS, sample.n_clusters // 1000)) > 1:
+    step = min(len(rows) // _ENOUGH_ROWS, sample.n_clusters // _ENOUGH_CLUSTERS)
+    if step > 1:
         rows = rows[sample.cluster[rows] % step == 0]
     test = _ScoreTest(sample.unanswered[rows], sample.subset[rows], sample.cluster[rows])
-    found = [
-        (size, term) for term, line in _predictors(sample, rows, matrices) if (size := test(line))
-    ]
+    tested = [(test(line), term) for term, line in _predictors(sample, rows, matrices)]
+    found = [(size, term) for size, term in tested if size]
     absorbed = {effect.name: effect.codes for matrix in matrices for effect in matrix.absorbed}
     found += [(test.across_levels(codes[rows]), term) for term, codes in absorbed.items()]
-    critical = NormalDist().inv_cdf(1 - _LEVEL / 2 / max(len(found), 1))
+    # Bonferroni's two-sided critical value.
+    critical = NormalDist().inv_cdf(1 - _TEST_LEVEL / 2 / max(len(found), 1))
     terms = dict.fromkeys(term for size, term in sorted(found, reverse=True) if size > critical)
     if not terms:
         return []

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyhetint._types import Bools, Ints, Note
-from pyhetint.errors import DataError, FormulaError, listing, plural
+from pyhetint.errors import DataError, listing, plural
 from pyhetint.formula.specification import Absorbed, Specification, parse_formula
 from pyhetint.formula.terms import Terms
 from pyhetint.numerics.grouping import count_distinct, stable_order
@@ -56,16 +56,6 @@ class Reading:
     reserved: tuple[Any, ...] = ()
 
 
-def build_sample(
-    formula: str, data: Any, scope: Mapping[str, Any], reading: Reading
-) -> tuple[Sample, Source]:
-    """The sample of a formula that has one outcome and no take-up."""
-    (sample, source), *others = build_samples(formula, data, scope, reading)
-    if others or sample.take_up is not None:
-        raise FormulaError("This needs a formula with one outcome and one treatment.")
-    return sample, source
-
-
 @explaining_memory()
 def build_samples(
     formula: str, data: Any, scope: Mapping[str, Any], reading: Reading
@@ -86,7 +76,8 @@ def build_samples(
         )
         for option, text in texts.items()
     ]
-    if adjust := reading.missing == "adjust":
+    adjust = reading.missing == "adjust"
+    if adjust:
         models.append(_union([(specification.covariates, specification.absorbed), *models]))
     check_roles(specification, models, table)
     namespace = Namespace(table, scope, reading.formula_engine)

@@ -252,7 +252,8 @@ class Column:
 
     def _shown(self) -> str:
         values = self.labels.values
-        return ", ".join(map(repr, values[:4].tolist())) + ", ..." * (len(values) > 4)
+        shown = ", ".join(map(repr, values[:4].tolist()))
+        return f"{shown}, ..." if len(values) > 4 else shown
 
 
 def check_finite(name: str, values: Floats, rows: Bools | None = None) -> None:

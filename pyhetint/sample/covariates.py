@@ -163,14 +163,15 @@ class Covariates:
             factor = as_numeric(self.evaluate(expression.inner(node.args[0]), degree))
         self.skipped |= factor.lacking
 
-        lines = {}
+        lines, with_self = {}, "with_self" if include_self else ""
         groups = self._groups(given.get("by"), len(factor.lines), expression.name)
         for level, neighbours, members in groups:
+            group = f"[{level}]" if level else ""
             for inside, (name, values) in zip(factor.suffixes, factor.lines.items(), strict=True):
                 marked = members & ~np.isnan(values)
                 line = neighbours.summarize(how, values, marked, include_self)
-                lines[f"{expression.name}{inside}{level and f'[{level}]'}"] = line
-                words = re.findall(r"\w+", f"{how} {name} {level} {'with_self' * include_self}")
+                lines[f"{expression.name}{inside}{group}"] = line
+                words = re.findall(r"\w+", f"{how} {name} {level} {with_self}")
                 self._record(expression, "_".join(words), line)
         return Numeric(lines, {})
 

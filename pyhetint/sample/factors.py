@@ -80,8 +80,9 @@ class Categorical:
         check_width(self.width(reduced), len(self.codes), self.name)
         absent = np.where(self.codes < 0, np.nan, 0.0)
         if not reduced or self.contrast is None:
-            for code, level in list(enumerate(self.levels))[reduced:]:
-                yield f"{self.name}[{'T.' * reduced}{spell(level)}]", absent + (self.codes == code)
+            first, prefix = (1, "T.") if reduced else (0, "")
+            for code, level in list(enumerate(self.levels))[first:]:
+                yield f"{self.name}[{prefix}{spell(level)}]", absent + (self.codes == code)
             return
         try:
             matrix, names = contrast_matrix(self.contrast, self.levels)
@@ -121,8 +122,10 @@ def check_width(n_columns: int, n_rows: int, widest: str = "", held: int = 0) ->
             f"{n_columns:,} design columns for {n_rows:,} rows are more than {_MAX_VALUES:,} "
             f"values, which is the limit. {SMALLER}{blame}"
         )
-    needed = 8 * _COPIES * n_columns * n_rows
-    if n_columns * n_rows > _SMALL and needed > (spare := spare_memory() + 8 * held * n_rows):
+    if n_columns * n_rows <= _SMALL:
+        return
+    needed, spare = 8 * _COPIES * n_columns * n_rows, spare_memory() + 8 * held * n_rows
+    if needed > spare:
         raise DataError(
             f"{n_columns:,} design columns for {n_rows:,} rows need about {needed / 1e9:.1f} GB of "
             f"memory, and the limit here is {max(spare, 0) / 1e9:.1f} GB. {SMALLER}{blame}"

@@ -147,9 +147,10 @@ def _read_edges(bins: Any, term: ExposureTerm) -> Floats:
 
 def _check_levels(labels: Labels, name: str, binned: bool) -> None:
     if len(labels) == 1:
+        level = f"in the bin from {labels.names[0]}" if binned else labels.names[0]
         raise DataError(
-            f"given={name} is {'in the bin from ' * binned}{labels.names[0]} for every unit, so "
-            'there is no exposure to compare. For direct effects alone, use measure="none".'
+            f"given={name} is {level} for every unit, so there is no exposure to compare. For "
+            'direct effects alone, use measure="none".'
         )
     if len(labels) > MAX_LEVELS:
         raise DataError(

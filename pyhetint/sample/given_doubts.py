@@ -7,14 +7,13 @@ from collections.abc import Collection
 import numpy as np
 
 from pyhetint._types import Ints, Note
-from pyhetint.errors import DataError
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.table import Table
 
-# A column is tried on so many rows first, which rules most out at little cost.
-_FIRST_ROWS = 200
-# With fewer units at each level, a pattern can be chance.
-_ENOUGH = 30
+_TRIAL_ROWS = 200
+# With fewer units than these, in all and for each level, a pattern can be chance.
+_FEWEST_UNITS = 30
+_FEWEST_PER_LEVEL = 5
 
 
 def given_doubts(sample: Sample, name: str, table: Table, used: Collection[str]) -> list[Note]:
@@ -29,7 +28,7 @@ def given_doubts(sample: Sample, name: str, table: Table, used: Collection[str])
             f"Each level of {name} is all treated or all untreated, so it seems to hold the unit's "
             "own treatment too. Give only what reaches the unit from others."
         )
-    elif column := _find_eligibility(sample, table, used):
+    elif column := _deciding_column(sample, table, used):
         text = (
             f"Where anyone is treated, {column} decides who, so the effects compare units that "
             f"differ in {column}. If it marks who was eligible, add subsets={column} to exposure()."
@@ -54,7 +53,7 @@ def _spells_own_treatment(sample: Sample) -> bool:
     size, treated = _by_level(sample)
     # Clusters may well be treated as wholes, unless each is a single unit.
     wholes = sample.exposure_map.arm and np.bincount(sample.cluster).max() > 1
-    if wholes or size.sum() < max(_ENOUGH, 5 * len(size)):
+    if wholes or size.sum() < max(_FEWEST_UNITS, _FEWEST_PER_LEVEL * len(size)):
         return False
     return bool((treated == size).any() and (treated == 0).any() and not (treated % size).any())
 
@@ -66,7 +65,7 @@ def _by_level(sample: Sample) -> tuple[Ints, Ints]:
     return size, np.bincount(level[sample.treatment == 1], minlength=len(size))
 
 
-def _find_eligibility(sample: Sample, table: Table, used: Collection[str]) -> str | None:
+def _deciding_column(sample: Sample, table: Table, used: Collection[str]) -> str | None:
     """A binary column that fixes treatment in the treated arms and varies in the controls."""
     if not sample.exposure_map.arm:
         return None
@@ -77,18 +76,10 @@ def _find_eligibility(sample: Sample, table: Table, used: Collection[str]) -> st
         2 * sample.subset[others] + treatment, minlength=2 * len(sample.subset_names)
     )
     # Within subsets or focal units that are all treated or all not, eligibility is dealt with.
-    if not controls.any() or len(rows) < _ENOUGH or not cells.reshape(-1, 2).all(axis=1).any():
+    some_subset_mixed = cells.reshape(-1, 2).all(axis=1).any()
+    if not controls.any() or len(rows) < _FEWEST_UNITS or not some_subset_mixed:
         return None
-    for name in table.names:
-        if name in used:
-            continue
-        try:
-            column = table.column(name)
-            if column.values.iloc[rows[:_FIRST_ROWS]].nunique() > 2:
-                continue
-            codes = column.labels.codes
-        except (DataError, TypeError, NotImplementedError):
-            continue
+    for name, codes in table.discrete_columns(2, rows[:_TRIAL_ROWS], used):
         known = codes[rows] >= 0
         agrees = codes[rows][known] == treatment[known]
         decides = codes.max() == 1 and known.mean() > 0.5 and agrees.min() == agrees.max()

@@ -68,7 +68,8 @@ def _describe(name: str, values: pd.Series) -> str:
         # Saving the frame in another format has made text of the numbers too.
         words = [word for word in words if not _NUMBER.fullmatch(str(word))]
         least = max(_SCALE, len(words)) + 1
-    if not words or (count := len(levels) - len(words)) < least:
+    count = len(levels) - len(words)
+    if not words or count < least:
         return ""
     return (
         f"{name!r} is a Categorical of {count:,} numbers and {plural(len(words), 'label')}, "

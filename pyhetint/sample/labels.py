@@ -59,8 +59,8 @@ class Labels:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The values as `spell` writes them."""
-        kind = self.values.inferred_type
-        write: Any = str.strip if kind == "string" else str if kind == "integer" else spell
+        quicker: dict[str, Any] = {"string": str.strip, "integer": str}
+        write = quicker.get(self.values.inferred_type, spell)
         return tuple(map(write, self.values.tolist()))
 
     @cached_property
@@ -76,7 +76,8 @@ class Labels:
         codes = self.codes if rows.all() else np.where(rows, self.codes, -1)
         used = np.zeros(len(self) + 1, dtype=bool)
         used[codes] = True
-        if (used := used[:-1]).all():
+        used = used[:-1]
+        if used.all():
             return self if codes is self.codes else Labels(codes, self.values)
         return Labels(np.append(used.cumsum() - 1, -1)[codes], self.values[used])
 
@@ -98,10 +99,14 @@ class Labels:
                     f"spaces or characters that cannot be seen ({plural(count, 'such pair')} in "
                     "all). Make them agree, as with .str.normalize('NFKC') and .str.replace()."
                 )
-            remedy = ".str.normalize('NFKC')" if wide else ".str.strip()" + ".str.lower()" * case
+            differences, remedy = "spaces or form", ".str.strip()"
+            if case:
+                differences, remedy = "case, spaces or form", ".str.strip().str.lower()"
+            if wide:
+                remedy = ".str.normalize('NFKC')"
             raise DataError(
                 f"{name!r} has the labels {first!r} and {second!r}, which differ only in "
-                f"{'case, ' * case}spaces or form. Make them agree, as with "
+                f"{differences}. Make them agree, as with "
                 f".astype(str){remedy}, or tell them apart."
             )
 
@@ -138,6 +143,7 @@ def _folded(name: str) -> str:
 
 
 def _integers(values: Ints) -> Labels:
+    # Counting is quicker than hashing, but needs a slot for each number up to the largest.
     if values.min() < 0 or values.max() > 4 * len(values):
         return _sorted(*pd.factorize(pd.Series(values)))
     codes, count = compress(values)

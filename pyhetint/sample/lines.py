@@ -97,7 +97,9 @@ def taken(line: Any, rows: Bools) -> Any:
 
 def blanked(line: Any, rows: Bools, index: pd.Index) -> Any:
     """With some rows missing. Whole numbers and truth values stay what they are."""
-    if not rows.any() or not (rows := rows & ~missing(line)).any():
+    if rows.any():
+        rows = rows & ~missing(line)
+    if not rows.any():
         return line
     if line.ndim == 2:
         return line.astype(float) + np.where(rows, np.nan, 0.0)[:, None]

@@ -111,7 +111,8 @@ class _Builder:
 
     def _categorical(self, product: tuple[Expression, ...]) -> list[Categorical]:
         """A product's factors if all are categorical, and else none."""
-        parts = [f for each in product if isinstance(f := self._factors[each], Categorical)]
+        factors = [self._factors[each] for each in product]
+        parts = [factor for factor in factors if isinstance(factor, Categorical)]
         return parts if len(parts) == len(product) else []
 
     def _has_margin(self, product: tuple[Expression, ...], expression: Expression) -> bool:

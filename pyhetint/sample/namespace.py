@@ -256,7 +256,8 @@ _ABSENT = object()
 
 
 def _bind(found: dict[str, Any], kind: str, value: Any) -> ast.Name:
-    found[key := f"_{kind}_{len(found)}_"] = value
+    key = f"_{kind}_{len(found)}_"
+    found[key] = value
     return ast.Name(key, ast.Load())
 
 

@@ -137,10 +137,10 @@ def close_pairs(
         probes = points[np.random.default_rng(0).permutation(len(points))[:_PROBES]]
         mean = KDTree(probes).count_neighbors(tree, radius) / len(probes) - 1
         if mean * len(points) > limit:
+            units = ", in kilometres" if metric == "haversine" else ""
             raise DataError(
                 f"{option}={within:g} would give each unit about {mean:,.0f} neighbours, which is "
-                f"too many ties: the limit is {limit:,} in all. Use a smaller distance"
-                f"{', in kilometres' * (metric == 'haversine')}."
+                f"too many ties: the limit is {limit:,} in all. Use a smaller distance{units}."
             )
     first, second = tree.query_pairs(radius, output_type="ndarray").T
     distance = np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in points.T))

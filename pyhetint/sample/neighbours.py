@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 
 # Numbers that differ by less than this share of their size are the same but for rounding.
 ROUNDING = 1e-13
+# A difference under this share of the sum of squares that it came from has lost too many digits.
+_CANCELLED = 1e-4
+_MOST_KEPT_COUNTS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,7 @@ class Neighbours:
         key = np.packbits(marked).tobytes()
         if key not in self._counts:
             # Many terms count the same rows, but a long by= must not fill the memory.
-            if len(self._counts) > 20:
+            if len(self._counts) > _MOST_KEPT_COUNTS:
                 self._counts.clear()
             self._counts[key] = self.total(marked.astype(float))
         return self._counts[key]
@@ -89,7 +92,8 @@ class Neighbours:
             return whole
         left = whole - own * (count + 1) / np.maximum(count, 1)
         # That cancels for a far outlier, of which a cluster of three or more has one at most.
-        if (far := marked & (count > 1) & (left < 1e-4 * whole)).any():
+        far = marked & (count > 1) & (left < _CANCELLED * whole)
+        if far.any():
             without = self._with_self(self._squared_deviations(values, marked & ~far))
             left = np.where(far, without, left)
         return np.maximum(left, 0.0)

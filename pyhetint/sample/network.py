@@ -183,7 +183,8 @@ def _from_matrix(
             text = f"The network's matrix is indexed by the values of {unit[0]}."
             by_id = np.count_nonzero(cluster[first] == cluster[second])
             by_row = np.count_nonzero(cluster[ends[0]] == cluster[ends[1]]) if size == n_rows else 0
-            if doubtful := bool(by_row > by_id):
+            doubtful = bool(by_row > by_id)
+            if doubtful:
                 text += (
                     f" That puts {by_id:,} ties within clusters, and the rows' order would put "
                     f"{by_row:,}. If the matrix follows the rows, leave out unit=."

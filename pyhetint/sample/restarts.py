@@ -20,6 +20,10 @@ _FEWEST_PLACES = 3
 _MOST_COLUMNS = 300
 # So many rows are enough to rule out most columns.
 _GLIMPSE = 200
+# The places that have the first id must hold this share of those rows.
+_COVERED = 0.7
+# With fewer rows than this to an id in a place, the ids number people and not clusters.
+_ROWS_PER_CLUSTER = 1.5
 
 
 def restart_notes(table: Table, name: str, ids: Labels, used: Collection[str]) -> list[Note]:
@@ -37,7 +41,7 @@ def restart_notes(table: Table, name: str, ids: Labels, used: Collection[str]) -
             seen = column.values.iloc[first].dropna().unique()
             if not _FEWEST_PLACES <= len(seen) <= len(first) / 1.5:
                 continue
-            if column.values.iloc[glimpse].isin(seen).mean() < 0.7:
+            if column.values.iloc[glimpse].isin(seen).mean() < _COVERED:
                 continue
             places = column.labels
         except (DataError, TypeError, NotImplementedError):
@@ -62,10 +66,11 @@ def _restart(codes: Ints, n_ids: int, places: Labels, named: bool) -> bool:
     place, code = np.divmod(pairs, n_ids)
     starts = np.flatnonzero(np.diff(place, prepend=-1))
     counts = np.diff(starts, append=len(pairs))
-    if known.sum() < 1.5 * len(pairs):
+    if known.sum() < _ROWS_PER_CLUSTER * len(pairs):
         return False
     # Some households may have been left out, but most of each place's run is there.
     filled = counts.sum() / (code[starts + counts - 1] + 1).sum()
+    # The fuller the runs, the less the places need fall short of having every id.
     if named:
         return bool(filled > 0.85 or (filled > 0.6 and counts.mean() < 0.8 * filled * n_ids))
     return bool(filled > 0.99 and np.median(counts) < 0.9 * n_ids)

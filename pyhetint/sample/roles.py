@@ -46,7 +46,8 @@ def _check_covariates(
 ) -> None:
     used: set[str] = set()
     for factor in factors:
-        if names <= (used := used | factor.variables):
+        used |= factor.variables
+        if names <= used:
             raise factor.span.error(
                 f"The {role} {expression.name!r} cannot be among the covariates, which must "
                 "precede treatment. Remove it: exposure() covers the neighbours' treatment."

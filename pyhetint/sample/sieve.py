@@ -16,6 +16,8 @@ _MAX_DEGREE = 6
 # Cross-validation tries no basis wider than this, nor one with fewer rows than this per column.
 _MAX_WIDTH = 100
 _ROWS_PER_COLUMN = 20
+# A column is collinear with the earlier ones if they leave this share of its sum of squares.
+_COLLINEAR = 1e-18
 
 
 def width(n_variables: int, degree: int, knots: int) -> int:
@@ -54,14 +56,16 @@ def basis(variables: list[Floats], degree: int, knots: int) -> Iterator[Floats]:
 
 def _extend(found: list[Floats], line: Floats) -> bool:
     """Add what is new in ``line`` to an orthonormal list; a discrete variable soon has nothing."""
-    if not (size := np.abs(line).max()):
+    size = np.abs(line).max()
+    if not size:
         return False
     line = line / size
     before = line @ line
+    # Gram-Schmidt, twice: the second pass takes out what rounding left in the first.
     for _ in range(2):
         for earlier in found:
             line = line - earlier * (earlier @ line / len(line))
-    if line @ line <= 1e-18 * before:
+    if line @ line <= _COLLINEAR * before:
         return False
     found.append(line / np.sqrt(line @ line / len(line)))
     return True

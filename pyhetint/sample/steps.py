@@ -87,7 +87,8 @@ class Evaluation(ast.NodeTransformer):
         if (width := self._width(node)) > 1:
             check_width(width, len(self._index), self._term)
         value = self._at_once(node) if self._sorts(node) else self._step(self._split(node))
-        self._names[key := f"_step_{len(self._names)}_"] = value
+        key = f"_step_{len(self._names)}_"
+        self._names[key] = value
         return ast.Name(key, ast.Load())
 
     def _sorts(self, node: ast.expr) -> bool:
@@ -258,7 +259,8 @@ class Evaluation(ast.NodeTransformer):
             and "i" in map(lines.kind, operands.values())
         ):
             with suppress(Exception), np.errstate(all="ignore"):
-                if not lines.agree(value, rounded := attempt(lines.as_floats)):
+                rounded = attempt(lines.as_floats)
+                if not lines.agree(value, rounded):
                     with suppress(Exception):
                         if lines.agree(value, attempt(lines.as_unbounded)):
                             return value

@@ -5,12 +5,13 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pyhetint._types import Ints
 from pyhetint.errors import DataError, listing, nearest
 from pyhetint.formula import habits
 from pyhetint.sample.alignment import align_option
@@ -130,6 +131,25 @@ class Table:
             return self._frame.copy()
         frame = wrapped(self._frame)
         return self._frame if frame.implementation.is_pyarrow() else frame.clone().to_native()
+
+    def discrete_columns(
+        self, most_values: int, trial_rows: Ints | slice, skip: Collection[str | None]
+    ) -> Iterator[tuple[str, Ints]]:
+        """The names and codes of the columns that have at most so many values in ``trial_rows``.
+
+        Trying a few rows rules most columns out at little cost. Unreadable ones are passed over.
+        """
+        for name in self.names:
+            if name in skip:
+                continue
+            try:
+                column = self.column(name)
+                if column.values.iloc[trial_rows].nunique() > most_values:
+                    continue
+                codes = column.labels.codes
+            except (DataError, TypeError, NotImplementedError):
+                continue
+            yield name, codes
 
     def forget(self) -> None:
         """Free what was worked out from the columns read so far."""

@@ -143,7 +143,11 @@ def households(
     terms = ["exposure(cluster, subsets=role)", "x", "mean(x, by=role)"]
     if len(role.categories) == 1:
         terms = ["exposure(cluster)", "x", "mean(x)"]
-    terms += ["sex"] * bool(sex_effect) + list(idle) + ["I(abs(x))"] * bool(nonlinear)
+    if sex_effect:
+        terms.append("sex")
+    terms.extend(idle)
+    if nonlinear:
+        terms.append("I(abs(x))")
     formula = "y ~ z | " + " + ".join(terms)
     data = pd.DataFrame(columns, copy=False)
     return Simulation(data, population.truth.copy(), formula, _response=response)

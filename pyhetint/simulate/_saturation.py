@@ -144,13 +144,11 @@ def saturation(
     }
     data, subsets = pd.DataFrame(columns, copy=False), ""
     if eligible < 1:
-        data["group"], subsets = (
-            pd.Categorical.from_codes(1 - able, dtype=_GROUPS),
-            ", subsets=group",
-        )
-    formula = f"y ~ z | exposure(cluster, given=saturation{subsets}) + x" + " + C(block)" * (
-        blocks > 1
-    )
+        data["group"] = pd.Categorical.from_codes(1 - able, dtype=_GROUPS)
+        subsets = ", subsets=group"
+    formula = f"y ~ z | exposure(cluster, given=saturation{subsets}) + x"
+    if blocks > 1:
+        formula += " + C(block)"
     design = TwoStage(
         strata="block" if blocks > 1 else None, eligible="eligible" if eligible < 1 else None
     )

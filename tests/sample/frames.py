@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import pyhetint as phi
-from pyhetint.sample.build import Reading, build_sample
+from pyhetint.sample.build import Reading, build_samples
 
 HEAD = "y ~ z | exposure(hh, subsets=role)"
 FORMULA = f"{HEAD} + x + k + mean(x, by=role)"
@@ -30,7 +30,7 @@ def blank(data, **rows):
 
 
 def read(formula, data, scope=None, **options):
-    return build_sample(formula, data, scope or {}, Reading(**options))
+    return build_samples(formula, data, scope or {}, Reading(**options))[0]
 
 
 def model_matrix(terms, data, **options):

@@ -17,7 +17,7 @@ from pyhetint._types import Bools, Floats, Ints
 from pyhetint.errors import listing
 from pyhetint.inference.randomization.redraws import DealtArms, Redraw, holding, treatment_rates
 from pyhetint.nuisance.experiments.arms import ReadArms, StatedArms, by_cluster
-from pyhetint.nuisance.experiments.drawn import Assignment
+from pyhetint.nuisance.experiments.drawn import DrawnAssignment
 from pyhetint.nuisance.experiments.propensities import BlockDesign, IndependentDesign
 from pyhetint.nuisance.experiments.schemes import Scheme, log_choose
 from pyhetint.numerics.grouping import joint_codes
@@ -25,11 +25,11 @@ from pyhetint.numerics.sampling import choose_line, choose_within
 from pyhetint.sample.arrays import Sample
 
 # From clusters of this size, half of the treatments say much about the saturation.
-_LARGE = 10
+_LARGE_CLUSTER = 10
 # Smaller clusters than this too often lack a treated or an untreated unit to ask for both.
-_BOTH = 6
+_SMALL_CLUSTER = 6
 # A cluster may have this chance, in some arm, of lacking the focal units that are asked of it.
-_SHORT = 0.05
+_SHORTFALL_CHANCE = 0.05
 _SHARES_DEALT = (
     "The design read from the data is that the arms, with the shares that they treated, were "
     "dealt to the clusters at random. The test is exact if a cluster's share does not depend on "
@@ -53,7 +53,7 @@ def no_spillover(
         return _saturations(design.scheme, kind, free, sample, rng, arms, design.levels >= 0)
     rates = treatment_rates(design, sample)
     free = (rates.max(axis=0) > 0) & (rates.min(axis=0) < 1)
-    if len(rates) > 1 and np.median(np.bincount(sample.cluster, free)) >= _LARGE:
+    if len(rates) > 1 and np.median(np.bincount(sample.cluster, free)) >= _LARGE_CLUSTER:
         assert isinstance(design, BlockDesign)
         of_cluster = np.zeros(sample.n_clusters, dtype=np.intp)
         of_cluster[sample.cluster[free]] = design.kind[design.block[position[free]]]
@@ -78,19 +78,21 @@ def _sides(chances: Floats, rates: Floats, free: Bools, sizes: Ints) -> tuple[Bo
     More arms give more to compare, and more own treatments give more units. Rows that are not
     ``free`` to be treated are focal in any case. ``sizes`` counts the others, by cluster.
     """
-    certain, small = 1 - free.mean(), np.median(sizes) < _BOTH
-    shares, best = np.array([1 - rates, rates]), (-1.0, np.zeros(2, bool), chances > 0)
+    certain, small = 1 - free.mean(), np.median(sizes) < _SMALL_CLUSTER
+    shares = np.array([1 - rates, rates])
+    best_worth, best = -1.0, (np.zeros(2, bool), chances > 0)
     for sides in np.array([[True, True], [True, False], [False, True], [False, False]]):
         arms = (shares[sides] > 0).all(axis=0) & (chances > 0)
         if arms.any() and not (small and sides.all()):
             focal = certain + (1 - certain) * shares[sides][:, arms].min(axis=1).sum()
             spread = chances[arms].sum() - chances[arms] @ chances[arms] / chances[arms].sum()
-            if (worth := np.sqrt(focal) * spread) > best[0]:
-                best = worth, sides, arms
-    return best[1], best[2]
+            worth = np.sqrt(focal) * spread
+            if worth > best_worth:
+                best_worth, best = worth, (sides, arms)
+    return best
 
 
-def _pick(
+def _pick_focal(
     sample: Sample, free: Bools, kept: Bools, wanted: Ints, rng: np.random.Generator
 ) -> Bools:
     """In the ``kept`` clusters, all who are not ``free`` and ``wanted[z]`` of the others."""
@@ -124,20 +126,21 @@ def _read_arms(design: ReadArms, sample: Sample, rng: np.random.Generator) -> Re
     # Falling short depends on size, so up to such sizes only equal clusters trade arms.
     size = np.minimum(sizes, sizes.max(where=short, initial=-1) + 1)
     block, _ = joint_codes([by_cluster(sample, design.block[sample.position]), kept, size])
-    focal = _pick(sample, free, kept, wanted, rng)
+    focal = _pick_focal(sample, free, kept, wanted, rng)
     names = np.array(sample.exposure_map.names[0])[: len(arms)]
-    notes = _limits(sides, free, names[~arms & (np.bincount(arm) > 0)].tolist())
+    notes = _limit_notes(sides, free, names[~arms & (np.bincount(arm) > 0)].tolist())
     if sides.any():
         notes += (_SHARES_DEALT,)
     return Redraw(DealtArms.of(sample, block), focal, notes=notes)
 
 
-def _limits(sides: Bools, free: Bools, arms_left_out: list[str]) -> tuple[str, ...]:
+def _limit_notes(sides: Bools, free: Bools, arms_left_out: list[str]) -> tuple[str, ...]:
     """A note, if the focal units cannot show every kind of spillover."""
     if sides.all():
         return ()
     who = [word for word, side in zip(("untreated", "treated"), sides, strict=True) if side]
-    who += ["ineligible"] * (not free.all())
+    if not free.all():
+        who.append("ineligible")
     text = f"The focal units are all {' or '.join(who)}, so the test sees only spillovers on those."
     if arms_left_out:
         text += f" It cannot set the other arms against {listing(arms_left_out)}."
@@ -169,13 +172,16 @@ def _saturations(
     chances, rates = scheme.chances * seen, scheme.rate(kind)[:, sizes.argmax()]
     sides, admitted = _sides(chances, rates, free, counts.sum(axis=0))
     below = mass[admitted].cumsum(axis=1)
-    fewest = [sizes - (below < 1 - _SHORT).sum(axis=1), (below <= _SHORT).sum(axis=1)]
+    fewest = [
+        sizes - (below < 1 - _SHORTFALL_CHANCE).sum(axis=1),
+        (below <= _SHORTFALL_CHANCE).sum(axis=1),
+    ]
     wanted = np.maximum(np.min(fewest, axis=1), 1) * np.outer(sides, sizes > 0)
 
     mass *= chances[:, None, None] * ((treated >= wanted[1]) & (sizes - treated >= wanted[0]))
     wanted = wanted[:, law]
     kept = (counts >= wanted).all(axis=0)
-    focal = _pick(sample, free, kept, wanted, rng)
+    focal = _pick_focal(sample, free, kept, wanted, rng)
     moving = kept[sample.cluster] & ~focal
     odds = mass.reshape(-1, len(sizes))
     lines = np.union1d(0, np.flatnonzero(odds.any(axis=1)))
@@ -189,7 +195,7 @@ def _saturations(
         wanted[1],
         None if arms is None else arms[saturation],
     )
-    return Redraw(draw, focal, notes=_limits(sides, free, []))
+    return Redraw(draw, focal, notes=_limit_notes(sides, free, []))
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,10 +213,10 @@ class _Saturations:
     held: Ints
     arms: Floats | None
 
-    def __call__(self, rng: np.random.Generator) -> Assignment:
+    def __call__(self, rng: np.random.Generator) -> DrawnAssignment:
         line, treatment = choose_line(rng, self.odds), self.treatment.copy()
         if self.arms is not None:
-            return Assignment(treatment, self.arms[line][self.cluster])
+            return DrawnAssignment(treatment, self.arms[line][self.cluster])
         counts = self.count[line] - self.held
         treatment[self.moving] = choose_within(rng, self.cluster[self.moving], counts)
-        return Assignment(treatment)
+        return DrawnAssignment(treatment)

@@ -13,7 +13,7 @@ from pyhetint.errors import DataError, PyhetintError
 from pyhetint.nuisance.experiments.arms import ReadArms, StatedArms, by_cluster
 from pyhetint.nuisance.experiments.checks import check_independence
 from pyhetint.nuisance.experiments.custom import SimulatedDesign
-from pyhetint.nuisance.experiments.drawn import Assignment, Drawer
+from pyhetint.nuisance.experiments.drawn import Drawer, DrawnAssignment
 from pyhetint.nuisance.experiments.propensities import (
     BlockDesign,
     IndependentDesign,
@@ -24,7 +24,7 @@ from pyhetint.nuisance.protocols import PropensityModel
 from pyhetint.numerics.sampling import choose_within, shuffled_order
 from pyhetint.sample.arrays import Sample
 
-Draw = Callable[[np.random.Generator], Assignment]
+Draw = Callable[[np.random.Generator], DrawnAssignment]
 Redrawable = IndependentDesign | BlockDesign | ReadArms | StatedArms | Drawer
 
 
@@ -101,7 +101,7 @@ def no_effect(design: Redrawable, sample: Sample) -> list[Redraw]:
     block = np.zeros(sample.n_clusters, dtype=np.intp)
     if isinstance(design, ReadArms):
         block = by_cluster(sample, design.block[sample.position])
-    observed, free = Assignment.observed(sample), design.eligible[sample.position]
+    observed, free = DrawnAssignment.observed(sample), design.eligible[sample.position]
     counts = _Constant(np.bincount(sample.cluster, sample.treatment).astype(np.intp))
     within = WithinBlocks(observed, free, sample.cluster[free], counts)
     return [
@@ -120,15 +120,17 @@ def holding(design: IndependentDesign | BlockDesign, sample: Sample, held: Bools
         for rows in (held, held & (sample.treatment == 1), ~held)
     )
     counts = design.scheme.redraw(design.kind[blocks], n_held, treated, n_free)
-    return WithinBlocks(Assignment(sample.treatment), ~held, block[~held], counts)
+    return WithinBlocks(DrawnAssignment(sample.treatment), ~held, block[~held], counts)
 
 
 @dataclass(frozen=True, eq=False)
 class _Coins:
     probability: Floats
 
-    def __call__(self, rng: np.random.Generator) -> Assignment:
-        return Assignment((rng.random(len(self.probability)) < self.probability).astype(np.int8))
+    def __call__(self, rng: np.random.Generator) -> DrawnAssignment:
+        return DrawnAssignment(
+            (rng.random(len(self.probability)) < self.probability).astype(np.int8)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,12 +145,12 @@ class _Constant:
 class WithinBlocks:
     """Draw how many of each block's ``free`` rows are treated, and then which."""
 
-    observed: Assignment
+    observed: DrawnAssignment
     free: Bools
     block: Ints
     counts: Counts
 
-    def __call__(self, rng: np.random.Generator) -> Assignment:
+    def __call__(self, rng: np.random.Generator) -> DrawnAssignment:
         treatment = self.observed.treatment.copy()
         treatment[self.free] = choose_within(rng, self.block, self.counts(rng))
         return self.observed._replace(treatment=treatment)
@@ -169,7 +171,7 @@ class DealtArms:
         arms = sample.exposure_map.levels[0][by_cluster(sample, sample.exposure[0])]
         return cls(sample.treatment, sample.cluster, arms, block, np.argsort(block))
 
-    def __call__(self, rng: np.random.Generator) -> Assignment:
+    def __call__(self, rng: np.random.Generator) -> DrawnAssignment:
         arms = np.empty_like(self.arms)
         arms[self.order] = self.arms[shuffled_order(rng, self.block)]
-        return Assignment(self.treatment, arms[self.cluster])
+        return DrawnAssignment(self.treatment, arms[self.cluster])

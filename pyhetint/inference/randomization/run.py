@@ -21,8 +21,8 @@ from pyhetint.inference.randomization.redraws import (
     no_effect,
     redrawable,
 )
-from pyhetint.inference.randomization.statistic import Adjustment, Regressors, Residuals, centred
-from pyhetint.nuisance.experiments.drawn import Assignment, Drawer
+from pyhetint.inference.randomization.statistic import Regressors, Residualizer, Residuals, centred
+from pyhetint.nuisance.experiments.drawn import Drawer, DrawnAssignment
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.source import Source
 
@@ -35,6 +35,11 @@ _PILOT = 200
 _BATCH = 50
 # Statistics that agree to so many decimals are tied.
 _DECIMALS = 8
+# A note says when no p-value can reach this level, unless only so few draws tie for the top.
+_USUAL_LEVEL = 0.05
+_CHANCE_TIES = 3
+# With fewer draws, no p-value reaches the usual level.
+_FEWEST_DRAWS = 19
 _PAIRWISE = (
     "A custom design cannot be drawn with some treatments held fixed. Each draw is set against "
     "the data on the units that it gives their own treatment, and the p-value is twice the share "
@@ -104,7 +109,7 @@ def randomization_test(
     """Test that there is no ``"effect"`` or no ``"spillover"``, under the fit's known design."""
     check_choice("null", null, _NULLS)
     check_choice("spec", spec, ("additive", "interacted"))
-    check_count("draws", draws, 19)
+    check_count("draws", draws, _FEWEST_DRAWS)
     check_parallel_options(n_jobs, progress)
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     check_count("seed", seed, 0)
@@ -122,8 +127,8 @@ def randomization_test(
     usable = sample.averaged if sample.responded is None else sample.averaged & sample.responded
     notes = [_MISSING] if sample.responded is not None or sample.unanswered is not None else []
     by_cluster = fit.settings.average == "cluster"
-    adjustment = Adjustment(sample, matrix, fit.groups, by_cluster, spillover)
-    runner = _Runner(adjustment, usable, spec == "interacted", draws, root, n_jobs, progress)
+    residualizer = Residualizer(sample, matrix, fit.groups, by_cluster, spillover)
+    runner = _Runner(residualizer, usable, spec == "interacted", draws, root, n_jobs, progress)
     text = _NULLS[null].format(outcome=source.outcome_name, treatment=source.treatment_name)
     text = f"no {null}: {text}"
 
@@ -137,14 +142,16 @@ def randomization_test(
         figures = float(observed.mean()), pvalue, draws, int(seed), int(usable.sum())
         return RandomizationTest(text, *figures, drawn, (_PAIRWISE, *notes))
 
-    stages = [(each, values) for each in redraws if np.ptp(values := runner.statistics(each))]
+    stages = [(redraw, runner.statistics(redraw)) for redraw in redraws]
+    stages = [(redraw, values) for redraw, values in stages if np.ptp(values)]
     if not stages:
         raise _nothing_moves(spillover)
-    notes += [note for each, _ in stages for note in each.notes]
+    notes += [note for redraw, _ in stages for note in redraw.notes]
     values = stages[0][1]
     if len(stages) > 1:
-        values, notes = _join(values, stages[1][1], rng), [*notes, _STAGES]
-    if (least := np.mean(values == values.max())) > max(0.05, 3 / draws):
+        values, notes = _fisher_combination(values, stages[1][1], rng), [*notes, _STAGES]
+    least = np.mean(values == values.max())
+    if least > max(_USUAL_LEVEL, _CHANCE_TIES / draws):
         notes.append(f"The design has few assignments: no p-value can be under about {least:.2f}.")
     nobs = int((usable & stages[0][0].units).sum())
     pvalue = np.mean(values >= values[0])
@@ -165,7 +172,7 @@ def _nothing_moves(spillover: bool) -> SupportError:
     )
 
 
-def _join(arms: Floats, own: Floats, rng: np.random.Generator) -> Floats:
+def _fisher_combination(arms: Floats, own: Floats, rng: np.random.Generator) -> Floats:
     """Fisher's combination of the two stages, for the observed assignment and each draw.
 
     The second stage's law depends on the arms. Its ranks do not, once ties are broken at random.
@@ -179,7 +186,7 @@ def _join(arms: Floats, own: Floats, rng: np.random.Generator) -> Floats:
 class _Runner:
     """Spreads the draws over workers, in batches with seeds of their own."""
 
-    adjustment: Adjustment
+    residualizer: Residualizer
     usable: Bools
     interacted: bool
     draws: int
@@ -189,7 +196,7 @@ class _Runner:
 
     @property
     def sample(self) -> Sample:
-        return self.adjustment.sample
+        return self.residualizer.sample
 
     @property
     def pilot(self) -> int:
@@ -201,12 +208,12 @@ class _Runner:
         if not len(rows):
             return np.zeros(self.draws + 1)
         # The arms' stage of a test of no effect holds no treatment fixed, so it may not use any.
-        interacted = self.interacted and (redraw.own or self.adjustment.by_treatment)
+        interacted = self.interacted and (redraw.own or self.residualizer.by_treatment)
         regressors = Regressors(self.sample, rows, redraw.own, redraw.exposure, interacted)
         draw, rng = _fresh(redraw.draw), np.random.default_rng(self.root.spawn(1)[0])
         centre = np.asarray(sum(regressors.of(draw(rng)) for _ in range(self.pilot))) / self.pilot
-        statistic = partial(_score, regressors, self.adjustment.residuals(rows), centre)
-        observed = statistic(Assignment.observed(self.sample))
+        statistic = partial(_score, regressors, self.residualizer.residuals(rows), centre)
+        observed = statistic(DrawnAssignment.observed(self.sample))
         return np.append(np.round(observed, _DECIMALS), self._run(statistic, redraw.draw))
 
     def pairs(self, drawer: Drawer) -> Floats:
@@ -214,7 +221,7 @@ class _Runner:
         regressors = Regressors(
             self.sample, np.flatnonzero(self.usable), False, True, self.interacted
         )
-        observed = regressors.of(Assignment.observed(self.sample))
+        observed = regressors.of(DrawnAssignment.observed(self.sample))
         draw, rng = drawer.fresh(), np.random.default_rng(self.root.spawn(1)[0])
         own, totals = self.sample.treatment[regressors.rows], np.zeros_like(observed)
         times = np.zeros(len(own))
@@ -223,12 +230,12 @@ class _Runner:
             totals += regressors.of(assignment) * alike
             times += alike
         centre = totals / np.maximum(times, 1)
-        pairs = self._run(partial(_pair, regressors, self.adjustment, observed, centre), drawer)
+        pairs = self._run(partial(_pair, regressors, self.residualizer, observed, centre), drawer)
         if (pairs[:, 0] == pairs[:, 1]).all():
             raise _nothing_moves(spillover=True)
         return pairs
 
-    def _run(self, statistic: Callable[[Assignment], object], draw: Draw) -> Floats:
+    def _run(self, statistic: Callable[[DrawnAssignment], object], draw: Draw) -> Floats:
         sizes = np.diff([*range(0, self.draws, _BATCH), self.draws]).tolist()
         parts = run_tasks(
             partial(_batch, statistic, draw),
@@ -245,31 +252,33 @@ def _fresh(draw: Draw) -> Draw:
 
 
 def _batch(
-    statistic: Callable[[Assignment], object], draw: Draw, batch: tuple[np.random.SeedSequence, int]
+    statistic: Callable[[DrawnAssignment], object],
+    draw: Draw,
+    batch: tuple[np.random.SeedSequence, int],
 ) -> Floats:
     draw, rng = _fresh(draw), np.random.default_rng(batch[0])
     return np.array([statistic(draw(rng)) for _ in range(batch[1])])
 
 
 def _score(
-    regressors: Regressors, residuals: Residuals, centre: Floats, drawn: Assignment
+    regressors: Regressors, residuals: Residuals, centre: Floats, drawn: DrawnAssignment
 ) -> float:
     return residuals.statistic(centred(regressors.of(drawn), centre))
 
 
 def _pair(
     regressors: Regressors,
-    adjustment: Adjustment,
+    residualizer: Residualizer,
     observed: Floats,
     centre: Floats,
-    drawn: Assignment,
+    drawn: DrawnAssignment,
 ) -> tuple[float, float]:
     """Both statistics would be the same had the draw been observed, and the data drawn."""
     rows = regressors.rows
-    alike = drawn.treatment[rows] == adjustment.sample.treatment[rows]
+    alike = drawn.treatment[rows] == residualizer.sample.treatment[rows]
     if not alike.any():
         return 0.0, 0.0
-    residuals = adjustment.residuals(rows[alike])
+    residuals = residualizer.residuals(rows[alike])
     first, second = (
         residuals.statistic(centred(values[:, alike], centre[:, alike]))
         for values in (observed, regressors.of(drawn))

@@ -12,11 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhetint._types import Floats, Ints
-from pyhetint.nuisance.experiments.drawn import Assignment
+from pyhetint.nuisance.experiments.drawn import DrawnAssignment
 from pyhetint.numerics.grouping import compress, joint_codes
 from pyhetint.sample.arrays import ModelMatrix, Sample
 
 _ROUNDING = 1e-9
+# A variable is constant within the fixed effects if they leave this share of its length.
+_ABSORBED = 1e-12
+# Stands in for a length of zero in a division.
+_TINY = 1e-300
 _SWEEPS = 10
 
 
@@ -30,7 +34,7 @@ class Regressors:
     exposure: bool
     interacted: bool
 
-    def of(self, assignment: Assignment) -> Floats:
+    def of(self, assignment: DrawnAssignment) -> Floats:
         """Regressors by rows. Text has a dummy for each level but the first."""
         treatment = assignment.treatment[self.rows][None].astype(float)
         lines = [treatment] if self.own else []
@@ -51,14 +55,14 @@ class Residuals(NamedTuple):
     def statistic(self, centred: Floats) -> float:
         """The squared length of the scores' sum, in units of their spread between groups."""
         scores = np.array([np.bincount(self.group, x * self.values) for x in centred], dtype=float)
-        scores /= np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), 1e-300)
+        scores /= np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), _TINY)
         sizes, directions = np.linalg.eigh(scores @ scores.T)
         kept = sizes > _ROUNDING
         return float((scores.sum(axis=1) @ directions[:, kept]) ** 2 @ (1 / sizes[kept]))
 
 
 @dataclass(frozen=True, eq=False)
-class Adjustment:
+class Residualizer:
     """Takes covariates, subsets, composition and, ``by_treatment``, own treatment out of y."""
 
     sample: Sample
@@ -90,9 +94,9 @@ class Adjustment:
                 line -= (np.bincount(codes, line * weights) / totals)[codes]
         lines *= root
         sizes = np.linalg.norm(lines, axis=1)
-        varies = sizes > 1e-12 * before
-        outcome, terms = lines[0] * varies[0], (lines / np.maximum(sizes, 1e-300)[:, None])[1:]
-        terms = terms[varies[1:]]
+        varies = sizes > _ABSORBED * before
+        outcome = lines[0] * varies[0]
+        terms = (lines / np.maximum(sizes, _TINY)[:, None])[1:][varies[1:]]
         outcome -= np.linalg.lstsq(terms @ terms.T, terms @ outcome, rcond=_ROUNDING)[0] @ terms
         outcome *= np.linalg.norm(outcome) > _ROUNDING * sizes[0]
         return Residuals(outcome * root, compress(self.groups[cluster])[0])

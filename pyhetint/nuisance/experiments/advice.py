@@ -8,7 +8,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyhetint._types import Floats, Ints
-from pyhetint.errors import DataError
 from pyhetint.numerics.grouping import compress
 from pyhetint.sample.source import Source
 
@@ -17,10 +16,9 @@ NOT_AN_ARM = (
     "together with CustomDesign, or leave out propensity= to estimate it."
 )
 _MOST_ARMS = 12
-# A column is tried on so many rows first, which rules most out at little cost.
-_FIRST_ROWS = 2_000
+_TRIAL_ROWS = 2_000
 # The F statistic from which a column counts as telling the clusters' shares treated apart.
-_TELLING = 15.0
+_LEAST_F = 15.0
 # A group counts as ineligible if it has no treated unit where so many are expected.
 _MANY_EXPECTED = 20.0
 
@@ -28,7 +26,7 @@ _MANY_EXPECTED = 20.0
 def find_arm(source: Source) -> str | None:
     """The column that is constant within clusters and best tells their shares treated apart."""
     rows, cluster, shares = _shares_treated(source)
-    n_clusters, best, found = len(shares), _TELLING, None
+    n_clusters, best, found = len(shares), _LEAST_F, None
     for name, codes in _coded_columns(source, rows):
         arm = np.empty(n_clusters, dtype=np.intp)
         arm[cluster] = codes
@@ -39,8 +37,9 @@ def find_arm(source: Source) -> str | None:
             continue
         fitted = (np.bincount(arm, shares) / np.bincount(arm))[arm]
         within = max((shares - fitted).var(), 1e-12) / (n_clusters - n_arms)
-        if (statistic := fitted.var() / (n_arms - 1) / within) > best:
-            best, found = statistic, name
+        f_statistic = fitted.var() / (n_arms - 1) / within
+        if f_statistic > best:
+            best, found = f_statistic, name
     return found
 
 
@@ -56,7 +55,8 @@ def _find_eligibility(source: Source) -> str | None:
         # An offer of the treatment looks the same, but the control clusters have none.
         if (shares == 0).any() and not eligible[chance == 0].any():
             continue
-        if (expected := chance[~eligible].sum()) > best:
+        expected = chance[~eligible].sum()
+        if expected > best:
             best, found = expected, name
     return found
 
@@ -70,17 +70,9 @@ def _shares_treated(source: Source) -> tuple[Ints, Ints, Floats]:
 
 def _coded_columns(source: Source, rows: Ints) -> Iterator[tuple[str, Ints]]:
     """The other columns that have few values, each with its codes in these rows."""
-    for name in source.table.names:
-        if name in (source.treatment_name, source.outcome_name):
-            continue
-        column = source.table.column(name)
-        try:
-            if column.values.iloc[:_FIRST_ROWS].nunique() > _MOST_ARMS:
-                continue
-            codes = column.labels.codes[rows]
-        except (DataError, TypeError, NotImplementedError):
-            continue
-        yield name, codes
+    skip = (source.treatment_name, source.outcome_name)
+    for name, codes in source.table.discrete_columns(_MOST_ARMS, slice(_TRIAL_ROWS), skip):
+        yield name, codes[rows]
     source.table.forget()
 
 

@@ -107,7 +107,8 @@ def check_arms(chances: Floats, counts: Ints, names: tuple[str, ...]) -> list[No
 
     total, chances = int(counts.sum()), np.minimum(chances, 1.0)
     tails = np.minimum(bdtr(counts, total, chances), bdtrc(counts - 1, total, chances))
-    if 2 * len(counts) * tails[worst := tails.argmin()] >= _IMPROBABLE:
+    worst = tails.argmin()
+    if 2 * len(counts) * tails[worst] >= _IMPROBABLE:
         return []
     text = (
         f"The data is very unlikely under TwoStage: arm {names[worst]} has {counts[worst]:,} of "
@@ -127,7 +128,8 @@ def never_treated(sample: Sample, chance: Floats) -> list[int]:
 
 def check_subsets(name: str, sample: Sample, chance: Floats) -> list[Note]:
     """A note on subsets that look ineligible."""
-    if not (subsets := never_treated(sample, chance)):
+    subsets = never_treated(sample, chance)
+    if not subsets:
         return []
     text = (
         f"The data is very unlikely under {name}: nobody in the subset "

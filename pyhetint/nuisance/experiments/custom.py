@@ -30,6 +30,8 @@ _BATCHES = 20
 # A probability that rests on fewer draws than this is uncertain by more than a fifth.
 _FEW_DRAWS = 25
 _MANY_UNITS = 0.02
+# The number treated is unlike the draws' when it is so many standard deviations from their mean.
+_FAR = 6
 
 
 @dataclass(frozen=True, repr=False)
@@ -178,9 +180,12 @@ def _check_draws(sample: Sample, times: Ints, totals: Ints, draws: int) -> list[
         )
     total, unlike = int(sample.treatment.sum()), ""
     missed = int(np.count_nonzero(np.where(sample.treatment, times, draws - times) == 0))
-    if abs(total - totals.mean()) > 6 * totals.std() + (totals.std() > 0):
+    spread = totals.std()
+    tolerance = _FAR * spread + 1 if spread else 0
+    if abs(total - totals.mean()) > tolerance:
         unlike = f"{total:,} units were treated, and its draws treat {totals.min():,}"
-        unlike += f" to {totals.max():,}" * bool(totals.std())
+        if spread:
+            unlike += f" to {totals.max():,}"
     elif missed > 1 + 10 * sample.n_rows / draws:
         unlike = f"no draw gives {plural(missed, 'unit')} the treatment that they had"
     text = f"The data is very unlikely under CustomDesign: {unlike}. Check the function draw."

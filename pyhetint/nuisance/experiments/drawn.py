@@ -22,7 +22,7 @@ from pyhetint.sample.table import Table
 _ROUNDING = 1e-7
 
 
-class Assignment(NamedTuple):
+class DrawnAssignment(NamedTuple):
     """The sample rows' treatments and, under ``given=``, their exposures as numbers.
 
     A bin counts as its lower edge and text as its level's position, or -1 if the data lacks it.
@@ -32,7 +32,7 @@ class Assignment(NamedTuple):
     given: Floats | None = None
 
     @classmethod
-    def observed(cls, sample: Sample) -> Assignment:
+    def observed(cls, sample: Sample) -> DrawnAssignment:
         given = sample.exposure_map.given
         return cls(
             sample.treatment, sample.exposure_map.levels[0][sample.exposure[0]] if given else None
@@ -101,7 +101,7 @@ class Drawer:
     def _frame(self) -> Any:
         return self.table.copy_frame()
 
-    def __call__(self, rng: np.random.Generator) -> Assignment:
+    def __call__(self, rng: np.random.Generator) -> DrawnAssignment:
         treatment, *given = (self._rows(part) for part in self._parts(self.draw(self._frame, rng)))
         treatment = np.where(self.eligible, self._decoded(treatment), 0)
         if pd.isna(treatment).any() or not ((treatment == 0) | (treatment == 1)).all():
@@ -110,7 +110,9 @@ class Drawer:
                 "a value of the treatment column. "
                 f"It returned values such as {pd.unique(treatment)[:4].tolist()}."
             )
-        return Assignment(treatment.astype(np.int8), self._numbers(given[0]) if given else None)
+        return DrawnAssignment(
+            treatment.astype(np.int8), self._numbers(given[0]) if given else None
+        )
 
     def _decoded(self, values: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
         """Values that are all the treatment column's own mean what they mean there."""

@@ -38,14 +38,12 @@ class IndependentDesign:
         probability = self.probability[sample.position]
         model, bounds = Independent(sample, probability), None
         if ((probability == 0) | (probability == 1)).any():
-            certain, possible = (
-                (probability == 1).astype(np.intp),
-                (probability > 0).astype(np.intp),
-            )
+            certain = (probability == 1).astype(np.intp)
+            possible = (probability > 0).astype(np.intp)
             bounds = sample.count_neighbours(certain), sample.count_neighbours(possible)
-        counted = _Counted(sample, self)
+        raw_counts = _RawCounts(sample, self)
         fits: list[PropensityFit] = [
-            _IndependentFit(stratum, model, bounds, counted) for stratum in task.strata
+            _IndependentFit(stratum, model, bounds, raw_counts) for stratum in task.strata
         ]
         return fits, list(self.notes)
 
@@ -55,7 +53,7 @@ class IndependentDesign:
 
 
 @dataclass(frozen=True, eq=False)
-class _Counted:
+class _RawCounts:
     """A design's probabilities when the levels of exposure are the raw counts."""
 
     sample: Sample
@@ -66,8 +64,8 @@ class _Counted:
         sample = self.sample
         levels = tuple(np.arange(sizes.max() + 1.0) for sizes in sample.composition)
         raw = replace(sample.exposure_map, measure="count", levels=levels, binned=False)
-        counted = replace(sample, exposure=sample.counts, exposure_map=raw)
-        return np.maximum(self.design.observed(counted), TINY)
+        by_count = replace(sample, exposure=sample.counts, exposure_map=raw)
+        return np.maximum(self.design.observed(by_count), TINY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +75,7 @@ class _IndependentFit(PropensityFit):
     stratum: Stratum
     model: Independent
     bounds: tuple[Ints, Ints] | None
-    counted: _Counted
+    raw_counts: _RawCounts
 
     @cached_property
     def observed(self) -> Floats:
@@ -90,15 +88,13 @@ class _IndependentFit(PropensityFit):
         return self.model.probability[self.stratum.rows]
 
     def within_cell(self) -> Floats:
-        return self.counted.observed[self.stratum.rows] / self.observed
+        return self.raw_counts.observed[self.stratum.rows] / self.observed
 
     def allows(self, cell: Cell) -> Bools | None:
         if self.bounds is None:
             return None
         sample, rows = self.stratum.sample, self.stratum.rows
-        allowed = (self.treated() != 1 - cell.z) & self.stratum.possible(cell)[
-            self.stratum.composition
-        ]
+        allowed = _composition_allows(self.stratum, cell) & (self.treated() != 1 - cell.z)
         # Levels rise with the count, and every count between the bounds can occur.
         for axis, level in enumerate(cell.exposure):
             lowest, highest = (
@@ -120,8 +116,8 @@ class BlockDesign:
     notes: tuple[Note, ...] = ()
 
     def fit(self, task: Task) -> tuple[list[PropensityFit], list[Note]]:
-        table, counted = self._table(task.sample), _Counted(task.sample, self)
-        return [_BlockFit(stratum, table, counted) for stratum in task.strata], list(self.notes)
+        table, raw_counts = self._table(task.sample), _RawCounts(task.sample, self)
+        return [_BlockFit(stratum, table, raw_counts) for stratum in task.strata], list(self.notes)
 
     def observed(self, sample: Sample) -> Floats:
         """Each averaged row's probability of the cell that it is in."""
@@ -136,7 +132,7 @@ class BlockDesign:
 class _BlockFit(PropensityFit):
     stratum: Stratum
     table: CellTable
-    counted: _Counted
+    raw_counts: _RawCounts
 
     @cached_property
     def _patterns(self) -> tuple[Ints, Ints]:
@@ -158,7 +154,7 @@ class _BlockFit(PropensityFit):
         return self.table.treated[self.table.pattern[self.stratum.rows]]
 
     def within_cell(self) -> Floats:
-        return self.counted.observed[self.stratum.rows] / self.observed
+        return self.raw_counts.observed[self.stratum.rows] / self.observed
 
     def allows(self, cell: Cell) -> Bools | None:
         if not self.table.restricted:
@@ -217,9 +213,7 @@ class _ObservedFit(PropensityFit):
 
     def allows(self, cell: Cell) -> Bools | None:
         """A unit that is certain to be in its own cell can be in no other."""
-        allowed = (self.given < 1 - ROUNDING) & self.stratum.possible(cell)[
-            self.stratum.composition
-        ]
+        allowed = _composition_allows(self.stratum, cell) & (self.given < 1 - ROUNDING)
         allowed &= self.eligible | (cell.z == 0)
         allowed[self.stratum.span(cell)] = True
         return if_narrower(self.stratum, cell, allowed)
@@ -227,4 +221,9 @@ class _ObservedFit(PropensityFit):
 
 def if_narrower(stratum: Stratum, cell: Cell, allowed: Bools) -> Bools | None:
     """The units that a design allows in a cell, unless composition alone says as much."""
-    return None if (allowed >= stratum.possible(cell)[stratum.composition]).all() else allowed
+    return None if (allowed >= _composition_allows(stratum, cell)).all() else allowed
+
+
+def _composition_allows(stratum: Stratum, cell: Cell) -> Bools:
+    """The units that have the neighbours that a cell's exposure needs."""
+    return stratum.possible(cell)[stratum.composition]

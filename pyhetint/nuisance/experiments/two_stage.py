@@ -197,7 +197,8 @@ def _check_counts(
     with np.errstate(divide="ignore"):
         logs += np.log(chances / chances.sum(axis=0))[:, None]
     logs = np.logaddexp.reduce(logs, axis=0) + log_choose(drawn[example], counts)
-    if len(misfits := used[np.isneginf(logs[treated[used], law])]):
+    misfits = used[np.isneginf(logs[treated[used], law])]
+    if len(misfits):
         first = block == misfits[0]
         raise DataError(
             f"{len(misfits):,} clusters fit no saturation of {stated.text}: the one with row "
