@@ -278,7 +278,7 @@ def study(number, draws):
 
 def random_designs(harness):
     names = {f"#{number} {Design.draw(number)}": number for number in range(DESIGNS)}
-    chosen, draws = harness.chosen(names), harness.draws(60)
+    chosen, draws = harness.chosen(names), harness.draws(50)
     studies = Parallel(harness.jobs)(delayed(study)(number, draws) for _, number in chosen)
     firsts, warned, confirmed = zip(*studies, strict=True)
     for (name, _), table in zip(chosen, confirmed, strict=True):
