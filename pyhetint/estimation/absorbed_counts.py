@@ -7,8 +7,7 @@ with the fixed effects, and what the model makes of them is taken off its predic
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +17,8 @@ from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.within_bins import bin_of, is_coarse
 from pyhetint.nuisance.outcome.common import CorrectedForLeverage, common_part, fit_around
 from pyhetint.nuisance.outcome.terms import OutcomeTerms
+from pyhetint.nuisance.protocols import Task
+from pyhetint.sample.strata import Cell
 
 _MOST_STEPS = 20
 _TOLERANCE = 1e-3
@@ -25,23 +26,60 @@ _TOLERANCE = 1e-3
 _LEAST_LEFT = 0.05
 
 
-@dataclass(frozen=True, eq=False)
 class AbsorbedCounts:
-    """Each unit's value on its cell's curve, and the outcome model fitted to those values."""
+    """The curves of a stratum's cells, whose ``bases`` are orthonormal within each.
 
-    fitted: FittedStratum
-    curves: Floats
-    model: CorrectedForLeverage
+    Attributes
+    ----------
+    curves, model
+        Each unit's value on its cell's curve, and the outcome model fitted to those values.
+    """
+
+    def __init__(self, task: Task, fitted: FittedStratum, bases: dict[Cell, Floats]) -> None:
+        stratum, self._fitted, self._bases = fitted.stratum, fitted, bases
+        self._terms = OutcomeTerms(stratum, task.matrix, task.min_clusters)
+        self._common = common_part(self._terms, task.matrix.absorbed)
+        self._weights = np.ones(len(stratum)) if stratum.weights is None else stratum.weights
+        self.curves = _solve(self._curves_left, self._curves_left(stratum.outcome), self._weights)
+        self.model = self._fit(self.curves)
 
     @cached_property
     def residuals(self) -> Floats | None:
         """Those of the outcome model, had the curves been among its terms."""
-        fitted = self.fitted
-        # The residuals of ``ols`` have no correction for leverage.
-        power = 0.0 if fitted.propensity is None else 0.5
+        fitted = self._fitted
         if fitted.residuals is None:
             return None
+        # The residuals of ``ols`` have no correction for leverage.
+        power = 0.0 if fitted.propensity is None else 0.5
         return fitted.residuals - self.model.residuals(fitted.group, power)
+
+    def loadings(self, pull: Floats) -> Floats:
+        """The derivative of ``pull @ curves`` in the outcomes."""
+        values = _solve(self._curves_left, self._through(pull / self._weights), self._weights)
+        return self._weights * self._errors(values, self._fitted.stratum.cells)
+
+    def _fit(self, values: Floats) -> CorrectedForLeverage:
+        return fit_around(self._terms, self._common, values)[0]
+
+    def _errors(self, values: Floats, cells: Iterable[Cell]) -> Floats:
+        """What the outcome model leaves of some values, in some cells."""
+        model, errors = self._fit(values), values.copy()
+        for cell in cells:
+            span = self._fitted.stratum.span(cell)
+            errors[span] -= model.predict(cell)[span]
+        return errors
+
+    def _through(self, values: Floats) -> Floats:
+        """Each cell's curve through some values."""
+        curves = np.zeros(len(values))
+        for cell, basis in self._bases.items():
+            span = self._fitted.stratum.span(cell)
+            weights = self._weights[span]
+            curves[span] = basis @ (weights * values[span]) / weights.sum() @ basis
+        return curves
+
+    def _curves_left(self, values: Floats) -> Floats:
+        return self._through(self._errors(values, self._bases))
 
 
 def absorbed_counts(fit: Fit, fitted: FittedStratum) -> AbsorbedCounts | None:
@@ -49,32 +87,12 @@ def absorbed_counts(fit: Fit, fitted: FittedStratum) -> AbsorbedCounts | None:
     if not fit.outcome_task.matrix.absorbed or not is_coarse(fit):
         return None
     if AbsorbedCounts not in fitted.memory:
-        fitted.memory[AbsorbedCounts] = _fit_jointly(fit, fitted)
+        bins = {cell: bin_of(fit, fitted, cell) for cell in fitted.stratum.cells}
+        bases = {cell: each.basis(cell.z) for cell, each in bins.items() if each and each.axes}
+        joint = AbsorbedCounts(fit.outcome_task, fitted, bases) if bases else None
+        fitted.memory[AbsorbedCounts] = joint
     found: AbsorbedCounts | None = fitted.memory[AbsorbedCounts]
     return found
-
-
-def _fit_jointly(fit: Fit, fitted: FittedStratum) -> AbsorbedCounts | None:
-    stratum, task = fitted.stratum, fit.outcome_task
-    bins = {cell: bin_of(fit, fitted, cell) for cell in stratum.cells}
-    bases = {cell: found.basis(cell.z) for cell, found in bins.items() if found and found.axes}
-    if not bases:
-        return None
-    terms = OutcomeTerms(stratum, task.matrix, task.min_clusters)
-    common = common_part(terms, task.matrix.absorbed)
-    weights = np.ones(len(stratum)) if stratum.weights is None else stratum.weights
-
-    def curves_left(values: Floats) -> Floats:
-        """Each cell's curve through what the outcome model leaves of some values."""
-        model, curves = fit_around(terms, common, values)[0], np.zeros(len(stratum))
-        for cell, basis in bases.items():
-            span = stratum.span(cell)
-            errors = values[span] - model.predict(cell)[span]
-            curves[span] = np.average(basis * errors, axis=1, weights=weights[span]) @ basis
-        return curves
-
-    curves = _solve(curves_left, curves_left(stratum.outcome), weights)
-    return AbsorbedCounts(fitted, curves, fit_around(terms, common, curves)[0])
 
 
 def _solve(apply: Callable[[Floats], Floats], wanted: Floats, weights: Floats) -> Floats:

@@ -85,6 +85,8 @@ class MixtureScore(StratumScore):
             for anchor in anchors_of(fitted, [cell for cell, _ in mixture], not is_coarse(fit))
         )
         self.predicted = reduce(operator.iadd, parts) if mixture else rule.observed(fitted)
+        if mixture and not plain:
+            self._load_curves()
         self.loadings[self.touched] += self.weights[self.touched]
         if fit.settings.normalize:
             self._centre()
@@ -154,7 +156,6 @@ class MixtureScore(StratumScore):
         if move is None:
             return 0.0
         self._errors[span] -= move.explained
-        self.loadings[span] += 0.0 if self._plain else move.loadings
         self._moves.append((span, move))
         return move.predicted
 
@@ -184,6 +185,18 @@ class MixtureScore(StratumScore):
         move, deviations = moved
         self._deviations += zip(arms.spans, deviations, strict=True)
         return move
+
+    def _load_curves(self) -> None:
+        """Add the outcomes' pull through the curves to their pull through the predictions."""
+        if self._absorbed is None or self._fixed:
+            for span, move in self._moves:
+                self.loadings[span] += move.loadings
+            return
+        pull = -self.loadings
+        for span, move in self._moves:
+            pull[span] += move.loadings
+        self.loadings += self._absorbed.loadings(pull)
+        self.cover(slice(0, len(pull)))
 
     def _centre(self) -> None:
         """Move each cell group's mean residual into the predictions, as normalising does."""
