@@ -28,6 +28,14 @@ def test_the_logit_is_statsmodels(size):
     np.testing.assert_allclose(logit.point, expected, atol=1e-8)
 
 
+def test_a_very_large_logit_is_right_to_a_thousandth_of_its_errors():
+    _, terms, response = draw(60_000)
+    logit = LogitLikelihood(terms, response, None).fit()
+    expected = sm.Logit(response, terms.T).fit(disp=0, tol=1e-12)
+    assert logit.converged
+    assert np.abs((logit.point - expected.params) / expected.bse).max() < 1e-3
+
+
 def test_single_precision_leaves_no_trace_in_a_softmax():
     rng, terms, response = draw(WORTH_ROUGH)
     chosen = (response + (rng.random(len(response)) < 0.3)).astype(int)

@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg
 
+from pyhetint._parallel import in_threads
 from pyhetint.numerics import softmax
-from pyhetint.numerics.grouping import stable_order
+from pyhetint.numerics.grouping import compress, extent, group_sums, stable_order
 from pyhetint.numerics.leverage import correct
 from pyhetint.numerics.poisson_binomial import leave_one_out, poisson_binomial
 from pyhetint.numerics.standardize import standardize, whiten
@@ -66,3 +67,28 @@ def test_every_route_through_the_softmax_reaches_one_maximum(monkeypatch):
 def test_stable_order_is_a_stable_sort(largest):
     codes = np.random.default_rng(0).integers(largest, size=50).repeat(4)[::-1]
     np.testing.assert_array_equal(stable_order(codes), np.argsort(codes, kind="stable"))
+
+
+@settings(derandomize=True, deadline=None, max_examples=80)
+@given(st.lists(st.integers(0, 5) | st.integers(0, 5_000), min_size=1, max_size=30), st.booleans())
+def test_codes_and_their_sums_in_any_order(values, ascending):
+    key = np.array(sorted(values) if ascending else values)
+    distinct, expected = np.unique(key, return_inverse=True)
+    codes, count = compress(key)
+    assert (codes.tolist(), count) == (expected.tolist(), len(distinct))
+    lines = np.arange(2.0 * len(key)).reshape(2, -1)
+    np.testing.assert_allclose(group_sums(codes, lines), lines @ (key[:, None] == distinct))
+
+
+@settings(derandomize=True, deadline=None, max_examples=80)
+@given(st.lists(st.sampled_from([0.0, 0.0, -1.0, np.nan]), max_size=8))
+def test_an_extent_leaves_out_just_the_outer_zeros(values):
+    line = np.array(values)
+    np.testing.assert_array_equal(line[extent(line)], np.trim_zeros(line))
+
+
+@pytest.mark.parametrize("bad", [0, 4, 8])
+def test_threads_keep_the_order_and_pass_an_error_on(bad):
+    assert in_threads(str, range(9), 10**6) == list("012345678")
+    with pytest.raises(ZeroDivisionError):
+        in_threads(lambda number: 1 / (number - bad), range(9), 10**6)
