@@ -27,7 +27,7 @@ from pyhetint.report.sensitivity import Sensitivity
 from pyhetint.report.summary import Summary
 from pyhetint.results import Effects
 from pyhetint.sample.augment import add_exposure
-from pyhetint.sample.nearby import nearby
+from pyhetint.sample.exposure.nearby import nearby
 from pyhetint.selection import StructureChoice, select_structure
 
 # Last, since it teaches pickle about all of the above.

@@ -8,7 +8,7 @@ from typing import Any
 from pyhetint.errors import PyhetintError
 from pyhetint.origins.same_data import line_up
 from pyhetint.origins.stack import member_names
-from pyhetint.report.comparison import Column, Comparison, set_side_by_side
+from pyhetint.report.comparison import Comparison, TableColumn, set_side_by_side
 from pyhetint.results import Effects
 
 
@@ -87,7 +87,7 @@ def compare(
     return set_side_by_side(_read_columns(results, names), terms, digits, stars, title)
 
 
-def _read_columns(results: Any, names: Sequence[str] | None) -> dict[str, Column]:
+def _read_columns(results: Any, names: Sequence[str] | None) -> dict[str, TableColumn]:
     if isinstance(results, Mapping):
         results, names = results.values(), list(results) if names is None else names
     results = list(results) if isinstance(results, Iterable) else [results]

@@ -15,8 +15,8 @@ from pyhetint._types import Floats
 from pyhetint.errors import PyhetintError, SupportError, check_choice, check_count, warn
 from pyhetint.estimation import cells, nulls
 from pyhetint.estimation.aggregate import plan_aggregate
-from pyhetint.estimation.linear import plan_linear
-from pyhetint.estimation.linear_nulls import on_the_line
+from pyhetint.estimation.linear.linear import plan_linear
+from pyhetint.estimation.linear.on_the_line import on_the_line
 from pyhetint.estimation.mixtures import BANDWIDTH, plan_allocation, plan_smoothed
 from pyhetint.estimation.overall import plan_overall
 from pyhetint.estimation.partition import read_partition
@@ -301,7 +301,7 @@ class Effects:
             raise AttributeError("Only one outcome's results of ols() have a regression.")
         if self._support.fit.settings.estimator != "ols":
             raise AttributeError("Only the results of ols() have an underlying regression.")
-        from pyhetint.report.regression import statsmodels_regression
+        from pyhetint.report.statsmodels_fit import statsmodels_regression
 
         return statsmodels_regression(self._view.study)
 

@@ -18,7 +18,7 @@ from pyhetint.estimation.components import Component, Form, combine
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.nulls import Null
 from pyhetint.estimation.plan import Plan
-from pyhetint.estimation.scores import estimate
+from pyhetint.estimation.scoring.scores import estimate
 from pyhetint.nuisance.outcome.common import UNMOVED
 from pyhetint.nuisance.outcome.counting import fixes_number_treated, joined
 from pyhetint.nuisance.protocols import OutcomeFit

@@ -18,7 +18,7 @@ from pyhetint.estimation.plan import Estimand, Exposure, Plan, Term, make_label
 from pyhetint.estimation.population import EVERYONE, Scope
 from pyhetint.estimation.support import CommonSupport, Support
 from pyhetint.sample.arrays import Sample
-from pyhetint.sample.labels import spell
+from pyhetint.sample.frame.labels import spell
 from pyhetint.sample.strata import Cell, name_exposure
 
 Levels = tuple[int, ...]

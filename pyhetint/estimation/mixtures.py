@@ -17,8 +17,8 @@ from pyhetint.estimation.components import Allocated, Component, Smoothed
 from pyhetint.estimation.plan import Exposure, Plan, Term, make_label
 from pyhetint.estimation.population import EVERYONE, Population, Scope
 from pyhetint.estimation.reach import Planner
+from pyhetint.estimation.scoring.within_bins import is_coarse
 from pyhetint.estimation.support import Support
-from pyhetint.estimation.within_bins import is_coarse
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.levels import distinct_numbers
 

@@ -16,11 +16,11 @@ import numpy as np
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.errors import PyhetintError
 from pyhetint.estimation.cells import Levels, axes_of, values_of
-from pyhetint.estimation.centring import centring, mean_scale
 from pyhetint.estimation.components import Component, Rule, StratumScore
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.plan import Estimand, Plan, Term, make_label
 from pyhetint.estimation.population import Averaging, Population, Scope, averaging_of
+from pyhetint.estimation.scoring.centring import centring, mean_scale
 from pyhetint.estimation.support import Support
 from pyhetint.numerics.glm import least_squares
 from pyhetint.numerics.grouping import count_distinct

@@ -11,8 +11,8 @@ from pyhetint.estimation.components import Allocated, Component, by_unit
 from pyhetint.estimation.fit import FittedStratum
 from pyhetint.estimation.plan import Estimand, Plan, Term
 from pyhetint.estimation.population import Averaging, averaging_of
+from pyhetint.estimation.scoring.within_bins import bin_of
 from pyhetint.estimation.support import Support
-from pyhetint.estimation.within_bins import bin_of
 from pyhetint.numerics.grouping import count_distinct
 from pyhetint.sample.strata import Cell
 

@@ -12,9 +12,9 @@ from pyhetint.estimation.components import Allocated, Component, Rule
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.plan import Estimand, Term, make_label
 from pyhetint.estimation.population import EVERYONE
+from pyhetint.estimation.scoring.weighting import CellGroup, MixtureScore
+from pyhetint.estimation.scoring.within_bins import Bin
 from pyhetint.estimation.support import Support
-from pyhetint.estimation.weighting import CellGroup, MixtureScore
-from pyhetint.estimation.within_bins import Bin
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.strata import Cell, Stratum
 

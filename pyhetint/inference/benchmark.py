@@ -12,11 +12,11 @@ import numpy as np
 from pyhetint._types import Floats
 from pyhetint.errors import PyhetintError, listing, nearest
 from pyhetint.estimation.fit import Fit, fit_models
-from pyhetint.estimation.scores import score
+from pyhetint.estimation.scoring.scores import score
 from pyhetint.formula.expression import SUMMARIES
 from pyhetint.inference.analysis import Analysis
+from pyhetint.inference.bias_bounds import Moments, by_population, moments, residuals
 from pyhetint.inference.estimates import Estimates
-from pyhetint.inference.sensitivity import Moments, by_population, moments, residuals
 from pyhetint.sample.arrays import ModelMatrix
 
 if TYPE_CHECKING:

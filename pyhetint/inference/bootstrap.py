@@ -12,7 +12,7 @@ from pyhetint._types import Floats, Note
 from pyhetint.errors import PyhetintError, SupportError
 from pyhetint.estimation.components import Component
 from pyhetint.estimation.fit import Fit, Recipe
-from pyhetint.estimation.scores import estimate
+from pyhetint.estimation.scoring.scores import estimate
 
 # Replications in one task, so that the sample travels to a worker less often.
 _BATCH = 10

@@ -14,14 +14,14 @@ from pyhetint._types import Bools, Floats, Note
 from pyhetint.errors import PyhetintError, check_choice, check_count, plural
 from pyhetint.estimation.components import Component, Form
 from pyhetint.estimation.fit import Fit
-from pyhetint.estimation.scores import score
+from pyhetint.estimation.scoring.scores import score
 from pyhetint.formula import habits
 from pyhetint.inference.basis import Basis, kernel_covariance
 from pyhetint.inference.bootstrap import bootstrap_covariance
 from pyhetint.inference.efficiency_bound import Matching, bound_covariance
 from pyhetint.inference.links import Links, crossing_links, network_links, spatial_links
 from pyhetint.sample.arrays import Sample
-from pyhetint.sample.nearby import read_points
+from pyhetint.sample.exposure.nearby import read_points
 from pyhetint.sample.source import Source
 
 _KEYWORDS = {

@@ -17,9 +17,9 @@ from pyhetint.errors import PyhetintError
 from pyhetint.estimation.components import Allocated, Component, Rule, by_unit
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.population import Averaging
-from pyhetint.estimation.scores import with_averaging
-from pyhetint.estimation.weighting import MixtureScore
-from pyhetint.estimation.within_bins import is_coarse
+from pyhetint.estimation.scoring.scores import with_averaging
+from pyhetint.estimation.scoring.weighting import MixtureScore
+from pyhetint.estimation.scoring.within_bins import is_coarse
 from pyhetint.nuisance.outcome.matching import match
 from pyhetint.numerics.glm import least_squares
 from pyhetint.sample.strata import Cell

@@ -18,7 +18,7 @@ from pyhetint._types import Floats, Note
 from pyhetint.errors import DataError, PyhetintError, plural
 from pyhetint.estimation.fit import Fit
 from pyhetint.inference.path_lengths import leung_steps
-from pyhetint.sample.nearby import close_pairs
+from pyhetint.sample.exposure.nearby import close_pairs
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -10,7 +10,7 @@ from pyhetint.nuisance.outcome.matching import MatchingModel
 from pyhetint.nuisance.outcome.regression import RegressionModel
 from pyhetint.nuisance.outcome.regressor import RegressorModel
 from pyhetint.nuisance.propensity.classifier import ClassifierModel
-from pyhetint.nuisance.propensity.given import GivenModel
+from pyhetint.nuisance.propensity.given_exposure import GivenModel
 from pyhetint.nuisance.propensity.kernel import KernelModel
 from pyhetint.nuisance.propensity.mixed import MixedModel
 from pyhetint.nuisance.propensity.multinomial import MultinomialModel

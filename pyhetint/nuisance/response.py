@@ -16,8 +16,8 @@ import numpy as np
 from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.errors import SupportError, plural
 from pyhetint.nuisance.outcome.common import Corrected, common_part
+from pyhetint.nuisance.outcome.layout import OutcomeTerms
 from pyhetint.nuisance.outcome.regression import RegressionModel
-from pyhetint.nuisance.outcome.terms import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, OutcomeModel, Task
 from pyhetint.numerics.grouping import compress, joint_codes
 from pyhetint.sample.arrays import FixedEffect, ModelMatrix, Sample
@@ -36,7 +36,7 @@ _LEAST_LEVEL = 20
 
 
 @dataclass(frozen=True, eq=False)
-class _Regression:
+class _WorkingModel:
     """The fit of m or q on one stratum; ``group`` is each unit's error group."""
 
     stratum: Stratum
@@ -70,8 +70,8 @@ class _Regression:
 class _AdjustedStratum:
     """One stratum's imputation model, m, and response model, q."""
 
-    imputation: _Regression
-    response: _Regression
+    imputation: _WorkingModel
+    response: _WorkingModel
 
     @cached_property
     def responded(self) -> Bools:
@@ -168,13 +168,13 @@ def adjust_outcome(
 
     def regress(
         model: RegressionModel, variant: Sample, terms: ModelMatrix, name: str
-    ) -> list[_Regression]:
+    ) -> list[_WorkingModel]:
         # The variants have the same units and terms, so those are sorted and standardised once.
         strata = tuple(replace(each, sample=variant, memo={}) for each in units)
         fits, found = model.fit(Task(variant, strata, terms, min_clusters, groups=groups))
         notes.extend(_renamed(note, name) for note in found)
         return [
-            _Regression(each, fit, each.cluster if groups is None else groups[each.cluster])
+            _WorkingModel(each, fit, each.cluster if groups is None else groups[each.cluster])
             for each, fit in zip(strata, fits, strict=True)
         ]
 

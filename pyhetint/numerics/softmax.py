@@ -21,7 +21,7 @@ _MAX_DENSE = 600
 _MAX_COUPLED = 2_000
 
 
-class _Block(NamedTuple):
+class _Chunk(NamedTuple):
     """As many units as the processor's cache holds."""
 
     base: Floats
@@ -131,17 +131,17 @@ class Softmax:
         ridge[:, 0] = _INTERCEPT_RIDGE
         return ridge
 
-    def _blocks(self, precision: type) -> list[_Block]:
+    def _blocks(self, precision: type) -> list[_Chunk]:
         found = []
         for part in blocks(len(self.chosen), len(self.base) + len(self.terms)):
             terms: Floats = self.terms[:, part].astype(precision, copy=False)
             weighted = terms
             if self.weights is not None:
                 weighted = self._weighted[:, part].astype(precision, copy=False)
-            found.append(_Block(self.base[:, part].astype(precision, copy=False), terms, weighted))
+            found.append(_Chunk(self.base[:, part].astype(precision, copy=False), terms, weighted))
         return found
 
-    def _objective(self, parts: list[_Block], coefficients: Floats) -> tuple[float, Floats]:
+    def _objective(self, parts: list[_Chunk], coefficients: Floats) -> tuple[float, Floats]:
         penalty = self._ridge * coefficients
         value = float(np.vdot(coefficients, self._totals - penalty / 2))
         gradient = self._totals - penalty

@@ -17,8 +17,8 @@ from pyhetint.inference.ratios import divide
 from pyhetint.inference.stacking import stack_estimates
 from pyhetint.origins.origin import NullOf, OneFit, Origin, Planner
 from pyhetint.origins.stack import Stack
-from pyhetint.report.comparison import Column
-from pyhetint.report.ratios import summarize_compliers, weak_note
+from pyhetint.report.comparison import TableColumn
+from pyhetint.report.ratio_tables import summarize_compliers, weak_note
 from pyhetint.report.study import Study, View
 from pyhetint.report.summary import Summary
 
@@ -45,8 +45,8 @@ class Compliers(Origin):
         return self.ratios
 
     @property
-    def column(self) -> Column:
-        return Column(self.view, self.fits, self.notes, (self.reduced_form, self.first_stage))
+    def column(self) -> TableColumn:
+        return TableColumn(self.view, self.fits, self.notes, (self.reduced_form, self.first_stage))
 
     def only_fit(self, what: str) -> View:
         raise PyhetintError(

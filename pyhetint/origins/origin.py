@@ -13,7 +13,7 @@ from pyhetint.estimation.nulls import Null
 from pyhetint.estimation.plan import Plan
 from pyhetint.inference.joint import JointTest, Restrictions
 from pyhetint.report import frames, plots
-from pyhetint.report.comparison import Column
+from pyhetint.report.comparison import TableColumn
 from pyhetint.report.study import Selection, View
 from pyhetint.report.summary import Summary, summarize
 
@@ -44,8 +44,8 @@ class Origin(Protocol):
         return {"": self}
 
     @property
-    def column(self) -> Column:
-        return Column(self.view, self.fits, self.notes, None)
+    def column(self) -> TableColumn:
+        return TableColumn(self.view, self.fits, self.notes, None)
 
     def only_fit(self, what: str) -> View:
         """The fit, for something that needs exactly one; ``what`` names that in the refusal."""

@@ -18,7 +18,7 @@ from pyhetint.inference.hypotheses import read_hypothesis
 from pyhetint.inference.joint import JointTest, Restrictions
 from pyhetint.inference.ratios import WEAK, divide, strength
 from pyhetint.origins.origin import NullOf, Origin, Planner
-from pyhetint.report.ratios import is_weak_note, summarize_ratios, weak_note
+from pyhetint.report.ratio_tables import is_weak_note, summarize_ratios, weak_note
 from pyhetint.report.side_by_side import plot_intervals
 from pyhetint.report.study import View
 from pyhetint.report.summary import Summary

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pyhetint._types import Bools, Ints
+from pyhetint.sample.frame.table import Table
 from pyhetint.sample.source import Source
-from pyhetint.sample.table import Table
 
 # The positions of the same rows in one frame and in the other.
 Pairs = tuple[Ints, Ints]

@@ -7,7 +7,7 @@ import numpy as np
 from pyhetint._types import Floats
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.totals import treated_as_wholes
-from pyhetint.nuisance.experiments.advice import find_arm, with_given
+from pyhetint.nuisance.experiments.suggested_call import find_arm, with_given
 from pyhetint.report.study import Advice
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.source import Source

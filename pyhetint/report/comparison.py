@@ -21,7 +21,7 @@ from pyhetint.report.study import View
 _USUAL = {"Target": "all", "Average": "by cluster", "Weighted": "no", "Clusters": ""}
 
 
-class Column(NamedTuple):
+class TableColumn(NamedTuple):
     """Some effects, the fits behind them and, for compliers, the reduced form and first stage."""
 
     view: View
@@ -61,7 +61,7 @@ class Comparison(Document):
 
 
 def set_side_by_side(
-    columns: dict[str, Column],
+    columns: dict[str, TableColumn],
     terms: Sequence[str] | Mapping[str, str] | None,
     digits: int,
     stars: Sequence[float],
@@ -82,7 +82,7 @@ def set_side_by_side(
 
 
 def comparison_grid(
-    columns: dict[str, Column],
+    columns: dict[str, TableColumn],
     printed: dict[str, str],
     digits: int,
     stars: Sequence[float],
@@ -139,7 +139,7 @@ def _cells(
     return cells
 
 
-def _shared_facts(column: Column) -> dict[str, str]:
+def _shared_facts(column: TableColumn) -> dict[str, str]:
     each = [_facts(fit) for fit in column.fits]
     return {name: ", ".join(dict.fromkeys(facts[name] for facts in each)) for name in each[0]}
 
@@ -171,7 +171,7 @@ def _average(view: View) -> str:
     return "by unit" + ", at clusters' x" * matters
 
 
-def _notes(columns: dict[str, Column], terms: list[str]) -> list[str]:
+def _notes(columns: dict[str, TableColumn], terms: list[str]) -> list[str]:
     notes = []
     meanings: dict[str, set[Any]] = {term: set() for term in terms}
     for name, (view, _, own_notes, _) in columns.items():

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyhetint.errors import import_extra
-from pyhetint.inference.sensitivity import Bounds, strength
+from pyhetint.inference.bias_bounds import Bounds, strength
 from pyhetint.report import drawing
 
 _POINTS = 81

@@ -11,7 +11,7 @@ from pyhetint.errors import SupportError, listing
 from pyhetint.estimation.absorbed import Unidentified
 from pyhetint.estimation.cells import KINDS, entries, plan_entries
 from pyhetint.estimation.fit import Fit
-from pyhetint.estimation.linear import plan_linear
+from pyhetint.estimation.linear.linear import plan_linear
 from pyhetint.estimation.mixtures import plan_quartiles
 from pyhetint.estimation.plan import Plan, Term
 from pyhetint.estimation.population import EVERYONE
@@ -20,7 +20,7 @@ from pyhetint.estimation.totals import plan_totals, treated_as_wholes
 from pyhetint.inference.analysis import Analysis
 from pyhetint.report.advice import advise
 from pyhetint.report.study import Advice
-from pyhetint.sample.roster import explain
+from pyhetint.sample.rows.roster import explain
 from pyhetint.sample.source import Source
 
 _WHOLES = "Whole clusters are treated together, or nearly all are"

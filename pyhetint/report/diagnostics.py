@@ -14,15 +14,15 @@ from pyhetint._types import Floats, Ints
 from pyhetint.errors import check_count
 from pyhetint.estimation.cells import values_of
 from pyhetint.estimation.population import EVERYONE, averaging_of
-from pyhetint.estimation.scores import effective_size
+from pyhetint.estimation.scoring.scores import effective_size
 from pyhetint.numerics.grouping import count_distinct
 from pyhetint.report import frames
 from pyhetint.report.document import Document, Grid, Paragraph
-from pyhetint.report.response import response_table
+from pyhetint.report.response_rates import response_table
 from pyhetint.report.study import View
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.attrition import response_by_cell
-from pyhetint.sample.labels import spell
+from pyhetint.sample.frame.labels import spell
 from pyhetint.sample.strata import Cell, name_cell
 
 _SHOWN = 12

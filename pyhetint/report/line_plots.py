@@ -12,8 +12,8 @@ import pandas as pd
 from pyhetint._types import Floats
 from pyhetint.errors import PyhetintError, SupportError
 from pyhetint.estimation.cells import KINDS, entries, has_rings, plan_entries
-from pyhetint.estimation.line import clouds_of
-from pyhetint.estimation.linear import plan_linear
+from pyhetint.estimation.linear.line import clouds_of
+from pyhetint.estimation.linear.linear import plan_linear
 from pyhetint.estimation.plan import Exposure, Term
 from pyhetint.estimation.population import EVERYONE
 from pyhetint.report import drawing, wording

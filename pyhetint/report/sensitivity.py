@@ -13,7 +13,7 @@ import pandas as pd
 from pyhetint._types import Floats
 from pyhetint.errors import PyhetintError, check_fraction, listing, nearest, warn
 from pyhetint.inference.benchmark import Benchmark, benchmark
-from pyhetint.inference.sensitivity import Bounds, moments, strength
+from pyhetint.inference.bias_bounds import Bounds, moments, strength
 from pyhetint.nuisance.experiments.designs import KnownDesign
 from pyhetint.report import wording
 from pyhetint.report.contours import draw_contours

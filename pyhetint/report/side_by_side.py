@@ -13,16 +13,16 @@ from pyhetint._types import Note
 from pyhetint.errors import PyhetintError, plural
 from pyhetint.estimation.plan import make_label
 from pyhetint.report import drawing, summary
-from pyhetint.report.comparison import Column, comparison_grid
+from pyhetint.report.comparison import TableColumn, comparison_grid
 from pyhetint.report.document import Paragraph, Section
-from pyhetint.report.ratios import (
+from pyhetint.report.ratio_tables import (
     fieller_grid,
     first_stage_grid,
     heading,
     offer_tests,
     shared_facts,
 )
-from pyhetint.report.response import response_table
+from pyhetint.report.response_rates import response_table
 from pyhetint.report.study import View
 from pyhetint.report.summary import Summary
 
@@ -31,7 +31,7 @@ _STARS = (0.05, 0.01, 0.001)
 
 def summarize_stack(
     view: View,
-    columns: dict[str, Column],
+    columns: dict[str, TableColumn],
     notes: Sequence[Note],
     yname: str | None,
     xname: Sequence[str] | None,
@@ -65,7 +65,7 @@ def summarize_stack(
     return Summary(str(title or ""), sections, facts, figures)
 
 
-def _lines(columns: dict[str, Column]) -> Section:
+def _lines(columns: dict[str, TableColumn]) -> Section:
     """The members' linear summaries, if each of their own summaries opens with one."""
     lines = {name: column.view.opening for name, column in columns.items()}
     shown = {
@@ -80,7 +80,7 @@ def _lines(columns: dict[str, Column]) -> Section:
     return replace(grid, rows=grid.rows[: grid.rule], rule=None, title="Linear summary:")
 
 
-def _first_stages(columns: dict[str, Column]) -> Iterator[Section]:
+def _first_stages(columns: dict[str, TableColumn]) -> Iterator[Section]:
     """Outcomes on the same rows share one."""
     grids = {
         name: first_stage_grid(column.stages[1], column.view.estimates)
@@ -95,7 +95,7 @@ def _first_stages(columns: dict[str, Column]) -> Iterator[Section]:
             yield replace(grid, title=grid.title.replace(":", f" for {', '.join(sharing)}:", 1))
 
 
-def _tests(columns: dict[str, Column]) -> Iterator[Section]:
+def _tests(columns: dict[str, TableColumn]) -> Iterator[Section]:
     for name, column in columns.items():
         if column.stages is not None and column.stages[0].main:
             yield offer_tests(column.stages[0], f" on {name}")
@@ -103,7 +103,7 @@ def _tests(columns: dict[str, Column]) -> Iterator[Section]:
             yield [Paragraph(f"Joint tests for {name}:"), *summary.tests_of(column.view)[1:]]
 
 
-def _response(columns: dict[str, Column]) -> Iterator[Section]:
+def _response(columns: dict[str, TableColumn]) -> Iterator[Section]:
     for name, column in columns.items():
         yield from response_table(column.view.study.analysis.fit.sample, outcome=name)
 

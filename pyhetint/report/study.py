@@ -12,8 +12,8 @@ import numpy as np
 from pyhetint._types import Note
 from pyhetint.errors import DataError, SupportError, check_choice
 from pyhetint.estimation.cells import Levels, read_exposure
-from pyhetint.estimation.linear import plan_linear
-from pyhetint.estimation.linear_nulls import IN_COEFFICIENTS
+from pyhetint.estimation.linear.linear import plan_linear
+from pyhetint.estimation.linear.on_the_line import IN_COEFFICIENTS
 from pyhetint.estimation.nulls import Null
 from pyhetint.estimation.plan import Plan
 from pyhetint.estimation.population import EVERYONE, Scope

@@ -10,14 +10,14 @@ import pandas as pd
 
 from pyhetint._types import Note
 from pyhetint.errors import PyhetintError, listing, plural
-from pyhetint.estimation.linear import EFFECTS, regression_spec
+from pyhetint.estimation.linear.linear import EFFECTS, regression_spec
 from pyhetint.estimation.plan import Term
 from pyhetint.inference.estimates import Estimates
 from pyhetint.report import frames, wording
 from pyhetint.report.document import Document, Grid, Paragraph, Section
 from pyhetint.report.joint_tests import standard_tests
 from pyhetint.report.linear_table import describe_coefficient, linear_table
-from pyhetint.report.response import response_table
+from pyhetint.report.response_rates import response_table
 from pyhetint.report.spreadsheet import csv_text
 from pyhetint.report.study import Advice, View
 

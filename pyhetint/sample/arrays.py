@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints
-from pyhetint.sample.labels import spell
+from pyhetint.sample.frame.labels import spell
 from pyhetint.sample.levels import ExposureMap
 
 if TYPE_CHECKING:

@@ -12,13 +12,13 @@ from pyhetint._types import Floats
 from pyhetint.errors import DataError, warn
 from pyhetint.formula.scope import caller_scope
 from pyhetint.formula.specification import parse_formula
-from pyhetint.sample.covariates import Covariates
-from pyhetint.sample.exposure import measure_exposure
+from pyhetint.sample.exposure.counted import measure_exposure
+from pyhetint.sample.exposure.structure import read_structure
+from pyhetint.sample.expressions.namespace import Namespace
+from pyhetint.sample.frame.table import Table
 from pyhetint.sample.levels import exposure_name
-from pyhetint.sample.namespace import Namespace
-from pyhetint.sample.roster import Roster
-from pyhetint.sample.structure import read_structure
-from pyhetint.sample.table import Table
+from pyhetint.sample.matrices.covariates import Covariates
+from pyhetint.sample.rows.roster import Roster
 
 
 def add_exposure(

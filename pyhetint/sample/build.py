@@ -14,7 +14,17 @@ from pyhetint.formula.specification import Absorbed, Specification, parse_formul
 from pyhetint.formula.terms import Terms
 from pyhetint.numerics.grouping import count_distinct, stable_order
 from pyhetint.sample.arrays import ModelMatrix, Sample
-from pyhetint.sample.averaged import (
+from pyhetint.sample.exposure.counted import measure_exposure
+from pyhetint.sample.exposure.given_doubts import given_doubts
+from pyhetint.sample.exposure.network import restrict
+from pyhetint.sample.exposure.structure import read_structure
+from pyhetint.sample.expressions.namespace import Namespace
+from pyhetint.sample.frame.labels import Labels
+from pyhetint.sample.frame.table import Table
+from pyhetint.sample.matrices.covariates import Covariates
+from pyhetint.sample.matrices.model_matrix import build_matrices
+from pyhetint.sample.memory import explaining_memory
+from pyhetint.sample.rows.averaged import (
     out_of_reach_notes,
     read_take_up,
     read_weights,
@@ -22,19 +32,9 @@ from pyhetint.sample.averaged import (
     with_outcome,
     with_outcome_to_adjust,
 )
-from pyhetint.sample.covariates import Covariates
-from pyhetint.sample.exposure import measure_exposure
-from pyhetint.sample.given_doubts import given_doubts
-from pyhetint.sample.labels import Labels
-from pyhetint.sample.memory import explaining_memory
-from pyhetint.sample.model_matrix import build_matrices
-from pyhetint.sample.namespace import Namespace
-from pyhetint.sample.network import restrict
-from pyhetint.sample.roles import check_roles
-from pyhetint.sample.roster import Roster
+from pyhetint.sample.rows.roles import check_roles
+from pyhetint.sample.rows.roster import Roster
 from pyhetint.sample.source import Source
-from pyhetint.sample.structure import read_structure
-from pyhetint.sample.table import Table
 
 FEW_CLUSTERS = 20
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.formula.specification import Specification
-from pyhetint.sample.labels import Labels
-from pyhetint.sample.table import Table
+from pyhetint.sample.frame.labels import Labels
+from pyhetint.sample.frame.table import Table
 
 
 @dataclass(frozen=True, eq=False)

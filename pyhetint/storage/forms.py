@@ -6,18 +6,19 @@ from dataclasses import replace
 from typing import Any
 
 from pyhetint._types import Note
-from pyhetint.estimation import coefficients, components, line, overall, regressors
+from pyhetint.estimation import components, overall
 from pyhetint.estimation.fit import Settings
+from pyhetint.estimation.linear import coefficients, line, regressors
 from pyhetint.estimation.plan import Term
 from pyhetint.estimation.population import Population, Scope
 from pyhetint.formula.specification import parse_formula
 from pyhetint.inference.analysis import Analysis
 from pyhetint.inference.basis import Basis
+from pyhetint.inference.bias_bounds import Bounds
 from pyhetint.inference.covariance import Variance
 from pyhetint.inference.estimates import Estimates, Ratios
 from pyhetint.inference.joint import JointTest
 from pyhetint.inference.randomization import RandomizationTest
-from pyhetint.inference.sensitivity import Bounds
 from pyhetint.model import Model, Problem
 from pyhetint.nuisance.crossfit import Learner
 from pyhetint.nuisance.experiments import arms, custom, designs, propensities, schemes
@@ -27,7 +28,7 @@ from pyhetint.nuisance.outcome.ols import OlsModel
 from pyhetint.nuisance.outcome.regression import RegressionModel
 from pyhetint.nuisance.outcome.regressor import RegressorModel
 from pyhetint.nuisance.propensity.classifier import ClassifierModel
-from pyhetint.nuisance.propensity.given import GivenModel
+from pyhetint.nuisance.propensity.given_exposure import GivenModel
 from pyhetint.nuisance.propensity.kernel import KernelModel
 from pyhetint.nuisance.propensity.mixed import MixedModel
 from pyhetint.nuisance.propensity.multinomial import MultinomialModel
@@ -45,10 +46,10 @@ from pyhetint.report.summary import Summary
 from pyhetint.results import Effects
 from pyhetint.sample.arrays import FixedEffect, ModelMatrix, Sample
 from pyhetint.sample.error_groups import ErrorGroups
+from pyhetint.sample.frame.table import Table
 from pyhetint.sample.levels import ExposureMap
 from pyhetint.sample.source import Source
 from pyhetint.sample.strata import Cell
-from pyhetint.sample.table import Table
 from pyhetint.selection import StructureChoice
 from pyhetint.simulate import MonteCarloResults
 from pyhetint.storage.records import Form, plain_form

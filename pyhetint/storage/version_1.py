@@ -16,14 +16,14 @@ import numpy as np
 
 from pyhetint.storage.records import to_records
 
-_GONE = """aliasing blocks designs glm independent kernel known leverage logit mixed
+_GONE_FROM_NUISANCE = """aliasing blocks designs glm independent kernel known leverage logit mixed
 mixed_likelihood multinomial nearest newton ols poisson_binomial quadrature reciprocal regression
 schemes softmax strata tabulated terms weighting"""
+_GONE_ELSEWHERE = "estimation.scores sample.column sample.labels sample.table"
 # The classes that pickles name in modules that are still there, whether or not they still are.
 _MOVED_ON = {
     "estimation.components": "Allocated Among At Component Exposed Smoothed",
     "estimation.plan": "Estimand",
-    "estimation.scores": "Scores",
     "estimation.support": "Comparison Support",
     "formula.specification": "ExposureTerm",
     "inference.analysis": "Table",
@@ -91,8 +91,10 @@ class _StandIn:
 def install(restore: Callable[[Any], Any]) -> None:
     """Let ``pickle`` find the old names. ``restore`` makes an object from version 2's records."""
     package = sys.modules["pyhetint"]
-    for name in _GONE.split():
-        module = ModuleType(f"pyhetint.nuisance.{name}")
+    for path in [
+        f"nuisance.{name}" for name in _GONE_FROM_NUISANCE.split()
+    ] + _GONE_ELSEWHERE.split():
+        module = ModuleType(f"pyhetint.{path}")
         vars(module)["__getattr__"] = _stand_in
         sys.modules.setdefault(module.__name__, module)
     vars(sys.modules["pyhetint.nuisance.designs"]).update({n: vars(package)[n] for n in _DESIGNS})

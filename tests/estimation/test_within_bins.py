@@ -92,7 +92,7 @@ def test_thin_cells_give_the_same_together_as_one_by_one(monkeypatch, estimator,
     d = d.assign(role=d.index % 2, block=d.c % 4)
     model = estimator(f"y ~ z | exposure(c, subsets=role) + x {effects}", d, min_clusters=8)
     together = model.fit().allocation(0.5).conf_int()
-    monkeypatch.setattr("pyhetint.estimation.anchors._FEW", np.inf)
+    monkeypatch.setattr("pyhetint.estimation.scoring.anchors._FEW", np.inf)
     np.testing.assert_allclose(together, model.fit().allocation(0.5).conf_int(), rtol=1e-7)
 
 

@@ -11,7 +11,7 @@ import pytest
 from scipy.sparse import dok_array
 
 import pyhetint as phi
-from pyhetint.sample.table import Table
+from pyhetint.sample.frame.table import Table
 from tests.sample.frames import assert_same, fit, households, model_matrix, read
 
 PLAIN = "y ~ z | exposure(hh)"

@@ -13,8 +13,8 @@ from scipy import stats
 import pyhetint as phi
 from pyhetint.formula.expression import read_expression
 from pyhetint.formula.scan import Span
-from pyhetint.sample.namespace import Namespace
-from pyhetint.sample.table import Table
+from pyhetint.sample.expressions.namespace import Namespace
+from pyhetint.sample.frame.table import Table
 from tests.sample.frames import blank, households, model_matrix
 
 LEVELS = ["never", "rarely", "often", "always"]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pyhetint as phi
-from pyhetint.sample import factors
+from pyhetint.sample.expressions import factors
 from tests.sample.frames import HEAD, households, read
 
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import pyhetint as phi
-from pyhetint.sample import factors
 from pyhetint.sample.build import Reading, build_samples
+from pyhetint.sample.expressions import factors
 from tests.sample.frames import blank, households, read
 
 DATA = households().assign(school=lambda d: d.hh % 25, took=lambda d: d.z * (d.w > 0))
@@ -50,7 +50,9 @@ def test_fixed_effects_are_codes_and_no_dummies(right, columns):
     matrix = read(f"{HEAD} + x {right}", DATA)[0].outcome_matrices[0]
     (effect,), expected = matrix.absorbed, DATA.groupby(columns).ngroup()
     assert matrix.names == ("x",)
-    assert effect.n_levels == expected.nunique() == len(set(zip(effect.codes, expected, strict=True)))
+    assert (
+        effect.n_levels == expected.nunique() == len(set(zip(effect.codes, expected, strict=True)))
+    )
     assert set(effect.codes) == set(range(effect.n_levels))
 
 
@@ -61,7 +63,9 @@ def test_a_few_levels_stay_dummies():
 
 
 def test_a_missing_level_costs_its_row_and_a_dot_leaves_the_column_out():
-    sample, source = read(f"{HEAD} + . | school", blank(DATA, school=[0])[["y", "z", "hh", "x", "school"]])
+    sample, source = read(
+        f"{HEAD} + . | school", blank(DATA, school=[0])[["y", "z", "hh", "x", "school"]]
+    )
     assert (source.dropped, sample.outcome_matrices[0].names) == ({"missing school": 1}, ("x",))
 
 

@@ -9,7 +9,7 @@ from pyhetint.errors import DataError, listing
 from pyhetint.nuisance.experiments.schemes import clustering_pvalue, total_pvalue
 from pyhetint.numerics.grouping import compress
 from pyhetint.sample.arrays import Sample
-from pyhetint.sample.column import where
+from pyhetint.sample.frame.column import where
 from pyhetint.sample.source import Source
 
 _IMPROBABLE = 1e-6

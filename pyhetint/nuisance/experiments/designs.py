@@ -11,7 +11,6 @@ import numpy as np
 
 from pyhetint._types import Ints, Note
 from pyhetint.errors import PyhetintError, check_choice, check_fraction
-from pyhetint.nuisance.experiments.advice import NOT_AN_ARM, read_call
 from pyhetint.nuisance.experiments.balance import check_treatment_odds
 from pyhetint.nuisance.experiments.checks import (
     among,
@@ -30,6 +29,7 @@ from pyhetint.nuisance.experiments.propensities import (
     ObservedDesign,
 )
 from pyhetint.nuisance.experiments.schemes import FixedNumbers
+from pyhetint.nuisance.experiments.suggested_call import NOT_AN_ARM, read_call
 from pyhetint.nuisance.experiments.two_stage import Saturations, bind_read, bind_stated
 from pyhetint.nuisance.protocols import PropensityModel
 from pyhetint.numerics.grouping import compress, joint_codes

@@ -13,10 +13,10 @@ import pandas as pd
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.errors import DataError
 from pyhetint.sample.arrays import Sample
-from pyhetint.sample.labels import Labels
+from pyhetint.sample.frame.labels import Labels
+from pyhetint.sample.frame.table import Table
 from pyhetint.sample.levels import ExposureMap
 from pyhetint.sample.source import Source
-from pyhetint.sample.table import Table
 
 # Enough for a number that was once stored in single precision.
 _ROUNDING = 1e-7

@@ -8,7 +8,6 @@ import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.errors import DataError, PyhetintError, listing
-from pyhetint.nuisance.experiments.advice import NOT_AN_ARM, working_call
 from pyhetint.nuisance.experiments.arms import ReadArms, StatedArms, by_cluster, shares_treated
 from pyhetint.nuisance.experiments.balance import check_arm_odds, check_treatment_odds
 from pyhetint.nuisance.experiments.checks import (
@@ -24,6 +23,7 @@ from pyhetint.nuisance.experiments.checks import (
 )
 from pyhetint.nuisance.experiments.propensities import BlockDesign
 from pyhetint.nuisance.experiments.schemes import CommonRates, FixedNumbers, Scheme, log_choose
+from pyhetint.nuisance.experiments.suggested_call import NOT_AN_ARM, working_call
 from pyhetint.numerics.grouping import joint_codes
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.source import Source

@@ -16,13 +16,13 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError, listing
-from pyhetint.nuisance.outcome.cells import RegressionFit
-from pyhetint.nuisance.outcome.terms import OutcomeTerms, trend_lines, trend_values
+from pyhetint.nuisance.outcome.cell_fits import RegressionFit
+from pyhetint.nuisance.outcome.layout import OutcomeTerms, trend_lines, trend_values
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.numerics.absorb import Dummies, nests
-from pyhetint.numerics.common import Block, Common, CommonEffects, CommonSlopes
 from pyhetint.numerics.glm import Projection, least_squares
 from pyhetint.numerics.grouping import stable_order
+from pyhetint.numerics.shared_terms import Block, Common, CommonEffects, CommonSlopes
 from pyhetint.sample.arrays import FixedEffect, ModelMatrix
 from pyhetint.sample.strata import Cell, Stratum
 
@@ -180,11 +180,11 @@ class WithCommon(OutcomeFit):
     def _alternatives(self) -> list[OutcomeFit]:
         if isinstance(self.common, CommonSlopes):
             return []
-        found = [_Shifted(self._terms, line) for line in self.common.aliased]
+        found = [_WithCommon(self._terms, line) for line in self.common.aliased]
         return [each for each in found if each.matters]
 
 
-class _Shifted(OutcomeFit):
+class _WithCommon(OutcomeFit):
     """The change in the predictions when the cells take over a function from the fixed effects.
 
     A covariate that is constant within levels is such a function, and changes nothing.

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
-from pyhetint.nuisance.outcome.cells import RegressionFit, within
+from pyhetint.nuisance.outcome.cell_fits import RegressionFit, within
 from pyhetint.nuisance.outcome.common import WithCommon, common_part
-from pyhetint.nuisance.outcome.terms import OutcomeTerms
+from pyhetint.nuisance.outcome.layout import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.sample.strata import Cell
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyhetint._types import Floats, Note
-from pyhetint.nuisance.outcome.cells import RegressionFit
+from pyhetint.nuisance.outcome.cell_fits import RegressionFit
 from pyhetint.nuisance.outcome.common import fit_around, level_means
-from pyhetint.nuisance.outcome.terms import OutcomeTerms
+from pyhetint.nuisance.outcome.layout import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.sample.strata import Cell, Stratum
 

@@ -13,9 +13,9 @@ from pyhetint.formula.terms import MAX_COLUMNS
 from pyhetint.nuisance.outcome.common import UNMOVED, absorbing, through
 from pyhetint.nuisance.outcome.counting import small_sample_factor
 from pyhetint.nuisance.protocols import OutcomeFit, Task
-from pyhetint.numerics.common import Block, CommonEffects
 from pyhetint.numerics.glm import Projection, Regression
 from pyhetint.numerics.grouping import compress
+from pyhetint.numerics.shared_terms import Block, CommonEffects
 from pyhetint.sample.arrays import ModelMatrix
 from pyhetint.sample.strata import Cell, Stratum
 

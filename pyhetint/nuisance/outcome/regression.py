@@ -8,9 +8,9 @@ import numpy as np
 
 from pyhetint._types import Note
 from pyhetint.errors import DataError
-from pyhetint.nuisance.outcome.cells import RegressionFit
+from pyhetint.nuisance.outcome.cell_fits import RegressionFit
 from pyhetint.nuisance.outcome.common import Corrected, WithCommon, common_part, fit_around
-from pyhetint.nuisance.outcome.terms import OutcomeTerms
+from pyhetint.nuisance.outcome.layout import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.sample.strata import Stratum
 

@@ -13,7 +13,7 @@ from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError
 from pyhetint.nuisance.crossfit import Job, Learner, collected_warnings, features_of, task_folds
 from pyhetint.nuisance.outcome.common import Corrected, common_part
-from pyhetint.nuisance.outcome.terms import OutcomeTerms
+from pyhetint.nuisance.outcome.layout import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.sample.strata import Cell, Stratum
 

@@ -27,7 +27,7 @@ _MAX_LISTED = 6
 
 
 @dataclass(frozen=True, eq=False)
-class _Estimate:
+class _FittedLogit:
     """What the strata have in common. A row's log odds are ``offset + point[:-1] @ terms``."""
 
     sample: Sample
@@ -51,7 +51,7 @@ class _Integrated:
     """One stratum's cells, integrated over the intercept."""
 
     stratum: Stratum
-    estimate: _Estimate
+    estimate: _FittedLogit
     _slopes: dict[tuple[Cell | None, ...], Floats] = field(default_factory=dict)
 
     def cells(self, cells: Cells) -> Floats:
@@ -105,7 +105,7 @@ class MixedModel:
                 'propensity="multinomial".'
             )
             notes.append(Note(text, serious=True))
-        estimate = _Estimate(sample, terms, offset, likelihood, point)
+        estimate = _FittedLogit(sample, terms, offset, likelihood, point)
         return [OffsetFit(_Integrated(stratum, estimate)) for stratum in task.strata], notes
 
 

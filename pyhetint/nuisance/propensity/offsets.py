@@ -13,7 +13,7 @@ import numpy as np
 
 from pyhetint._types import Floats, Note
 from pyhetint.nuisance.propensity.dispersion import shared_deviation, steepening
-from pyhetint.nuisance.propensity.given import fit_given
+from pyhetint.nuisance.propensity.given_exposure import fit_given
 from pyhetint.nuisance.propensity.independent import Cells, Independent
 from pyhetint.nuisance.propensity.quadrature import ROUGH, RandomIntercept
 from pyhetint.nuisance.propensity.tabulated import Offset, OffsetFit

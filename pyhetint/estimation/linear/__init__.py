@@ -1,0 +1,1 @@
+"""The linear summary: the best line through the cells. Start at ``linear``."""

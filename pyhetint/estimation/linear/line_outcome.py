@@ -1,0 +1,131 @@
+"""The outcome model behind a line: the fit's own, unless the line needs another.
+
+In sparse cells the weights cannot be relied on. The probability of one count among dozens varies so
+much with the covariates that its inverse barely has a variance, and a few hundred clusters are too
+few to balance by it. But the treatment and the exposure that the propensity *expects* are just a
+few numbers, and carry nearly all the confounding. As further covariates they leave a right outcome
+model right, and a wrong one with little for the weights to do.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyhetint._types import Floats, Note
+from pyhetint.estimation.fit import Fit, FittedStratum
+from pyhetint.estimation.linear.line import Cloud
+from pyhetint.nuisance.outcome.cell_fits import RegressionFit
+from pyhetint.nuisance.outcome.common import Corrected, WithCommon
+from pyhetint.nuisance.outcome.regression import RegressionModel
+from pyhetint.nuisance.propensity.counts import axes_of
+from pyhetint.nuisance.propensity.unit_logits import fit_unit_logits
+from pyhetint.nuisance.protocols import OutcomeModel
+
+# A cell is small when it has fewer error groups than this.
+SMALL = 30
+
+
+@dataclass(frozen=True)
+class Refit:
+    """Another outcome model, which may also control for what the propensity expects."""
+
+    model: OutcomeModel
+    controlled: bool = False
+
+    def strata(self, fit: Fit) -> dict[FittedStratum, FittedStratum]:
+        """Each stratum as it would be with this model, which is fitted only once."""
+        memory = fit.strata[0].memory
+        if self not in memory:
+            task = fit.outcome_task
+            if self.controlled:
+                expected = _expected(fit)
+                names = (*task.matrix.names, *(f"expected {k}" for k in range(len(expected))))
+                values = np.vstack([task.matrix.values, expected])
+                task = replace(task, matrix=replace(task.matrix, values=values, names=names))
+            outcomes, _ = self.model.fit(task)
+            memory[self] = [
+                replace(f, outcome=o) for f, o in zip(fit.strata, outcomes, strict=True)
+            ]
+        return dict(zip(fit.strata, memory[self], strict=True))
+
+    def note(self, fit: Fit) -> Note:
+        if not self.controlled:
+            return Note(f"These coefficients are from the regression on {self.model.description}.")
+        shared = " shares its slopes among them and" * (self.model != fit.settings.outcome)
+        return Note(
+            f"The cells are sparse, so the line's outcome model{shared} also controls for the "
+            "treatment and the exposure that the propensity expects."
+        )
+
+
+def refit_for(fit: Fit, clouds: Sequence[Cloud], regression: OutcomeModel | None) -> Refit | None:
+    """``None`` where the fit's own model serves, or cannot be fitted again."""
+    if regression is not None:
+        return Refit(regression)
+    model = fit.settings.outcome
+    sparse = sum(float(cloud.pi.seen.sum(axis=0) @ cloud.pi.sparse) for cloud in clouds)
+    if sparse <= 0.5 or not isinstance(model, RegressionModel) or not _has_covariates(fit):
+        return None
+    if not all(map(_is_unique_regression, fit.strata)):
+        return None
+    return Refit(replace(model, pooled=model.pooled or mostly_small(clouds)), controlled=True)
+
+
+def mostly_small(clouds: Sequence[Cloud]) -> bool:
+    """Whether most of the weight is in small cells of sparse classes."""
+    weight = 0.0
+    for pi in (cloud.pi for cloud in clouds):
+        small = np.array([count < SMALL for count in pi.fitted.support.values()])
+        weight += float(small @ pi.seen @ pi.sparse)
+    return weight > 0.5
+
+
+def _has_covariates(fit: Fit) -> bool:
+    """Whether anything but their compositions sets the units' probabilities apart."""
+    if fit.propensity_task.matrix.names or fit.propensity_task.matrix.absorbed:
+        return True
+    for fitted in fit.strata:
+        assert fitted.propensity is not None
+        treated, composition = fitted.propensity.treated(), fitted.stratum.composition
+        example = np.empty(composition.max() + 1)
+        example[composition] = treated
+        if not np.allclose(treated, example[composition]):
+            return True
+    return False
+
+
+def _is_unique_regression(fitted: FittedStratum) -> bool:
+    """A fit with alternatives must stay, as those show what the fixed effects leave open."""
+    regression = isinstance(fitted.outcome, RegressionFit | WithCommon | Corrected)
+    return regression and not fitted.outcome.alternatives()
+
+
+def _expected(fit: Fit) -> Floats:
+    """Lines by rows: the probability of treatment, then the expected exposure on each axis."""
+    sample = fit.sample
+    if sample.exposure_map.given:
+        return np.array([fit_unit_logits(fit.propensity_task).probability, _expected_given(fit)])
+    treated = np.zeros(sample.n_rows)
+    if len(fit.unit_group) < sample.n_rows:
+        # The propensity says nothing of rows that only serve as neighbours.
+        treated = fit_unit_logits(fit.propensity_task).probability
+    for fitted in fit.strata:
+        assert fitted.propensity is not None
+        treated[fitted.stratum.rows] = fitted.propensity.treated()
+    share = sample.exposure_map.measure == "share"
+    counts = [axis.total(treated) / np.maximum(axis.sizes * share, 1) for axis in axes_of(sample)]
+    return np.array([treated, *counts])
+
+
+def _expected_given(fit: Fit) -> Floats:
+    """A given exposure's least-squares fit on the propensity's terms."""
+    sample, expected = fit.sample, np.zeros(fit.sample.n_rows)
+    for stratum in (fitted.stratum for fitted in fit.strata):
+        terms = stratum.terms(fit.propensity_task.matrix)
+        given = sample.exposure_map.levels[0][sample.exposure[0, stratum.rows]]
+        slopes = np.linalg.lstsq(terms @ terms.T, terms @ (given - given.mean()), rcond=None)[0]
+        expected[stratum.rows] = slopes @ terms
+    return expected

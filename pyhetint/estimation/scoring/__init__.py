@@ -1,0 +1,1 @@
+"""From a component to its estimate and influence values. Start at ``scores``."""

@@ -1,0 +1,203 @@
+"""How the outcome moves with the count of treated neighbours inside one level of exposure.
+
+Each cell's residuals are regressed on a polynomial in the count and the share, less the part of it
+that the covariates predict.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhetint._types import Floats, Ints
+from pyhetint.estimation.fit import FittedStratum
+from pyhetint.estimation.scoring.bin_counts import HeldCounts
+from pyhetint.numerics.grouping import compress, group_sums
+from pyhetint.numerics.standardize import inverse_root
+from pyhetint.sample.strata import Cell
+
+_DEGREE = 3
+_CLUSTERS_PER_TERM = 10
+# A term is left out once it would add this multiple of the mean's variance, unless it is a line
+# with its due of clusters.
+_MAX_INFLATION = 10.0
+
+
+class Variable(NamedTuple):
+    """One axis's count or share, centred and scaled within a bin."""
+
+    axis: int
+    share: bool
+    centre: float = 0.0
+    scale: float = 1.0
+
+    def of(self, counts: Floats, sizes: Ints) -> Floats:
+        return (
+            (counts / np.maximum(sizes, 1) if self.share else counts) - self.centre
+        ) / self.scale
+
+
+class _Projection(NamedTuple):
+    """The regression of a bin's polynomial terms on the covariates, within one cell.
+
+    ``centre`` holds the covariates' means, and ``solve`` the inverse of their covariance.
+    """
+
+    intercepts: Floats
+    slopes: Floats
+    residuals: Floats
+    centre: Floats
+    solve: Floats
+
+    def total(self, mass: float, moments: Floats) -> Floats:
+        """Each term's predictions, summed with weights that give the covariates these totals."""
+        return self.intercepts * mass + self.slopes @ moments
+
+
+class Move(NamedTuple):
+    """What a curve changes in a cell's mean.
+
+    Attributes
+    ----------
+    predicted
+        The change in every unit's prediction.
+    explained, loadings, leverage
+        For the cell's units: the part of the residual that the curve explains, the pull of the
+        outcome on the curve, and the leverage on it of the unit's error group.
+    coefficients
+        Of the bin's polynomial terms.
+    """
+
+    predicted: Floats
+    explained: Floats
+    loadings: Floats
+    leverage: Floats
+    coefficients: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """One exposure of a stratum, with the ``axes`` on which its level holds several counts."""
+
+    fitted: FittedStratum
+    covariates: Floats
+    exposure: tuple[int, ...]
+    axes: dict[int, HeldCounts | None]
+
+    def _seen(self, axis: int, units: slice | Ints) -> tuple[Floats, Ints]:
+        """The units' counts and numbers of neighbours; a given exposure's values count as such."""
+        stratum, memory = self.fitted.stratum, self.fitted.memory
+        if (key := (Variable, axis)) not in memory:
+            sample = stratum.sample
+            counts = sample.counts[axis] if sample.given_values is None else sample.given_values
+            memory[key] = counts[stratum.rows], sample.composition[axis][stratum.rows]
+        counts, sizes = memory[key]
+        return counts[units], sizes[units]
+
+    @cached_property
+    def _units(self) -> Ints:
+        spans = (self.fitted.stratum.span(Cell(z, self.exposure)) for z in (0, 1))
+        return np.concatenate([np.arange(span.start, span.stop) for span in spans])
+
+    @cached_property
+    def _terms(self) -> list[tuple[Variable, int]]:
+        """The polynomial's variables and powers, the most needed first."""
+        stratum = self.fitted.stratum
+        first = stratum.sample.exposure_map.measure == "share"
+        variables = []
+        for share, axis in ((share, axis) for share in (first, not first) for axis in self.axes):
+            if share == first or np.ptp(stratum.compositions[axis]):
+                values = Variable(axis, share).of(*self._seen(axis, self._units))
+                variables.append(Variable(axis, share, values.mean(), values.std() or 1.0))
+        return [(variable, power) for power in range(1, _DEGREE + 1) for variable in variables]
+
+    def _weights(self, z: int) -> Floats:
+        """What a cell's units count for in its regressions."""
+        stratum = self.fitted.stratum
+        span = stratum.span(Cell(z, self.exposure))
+        weights = np.ones(span.stop - span.start)
+        if stratum.sample.responded is not None:
+            weights *= stratum.sample.responded[stratum.rows[span]]
+        return weights if stratum.weights is None else weights * stratum.weights[span]
+
+    def _projection(self, z: int) -> _Projection:
+        if (key := (_Projection, z, self.exposure)) not in self.fitted.memory:
+            cell = Cell(z, self.exposure)
+            span, weights = self.fitted.stratum.span(cell), self._weights(z)
+            weights /= weights.sum()
+            terms, width = np.empty((len(self._terms), len(weights))), len(self._terms) // _DEGREE
+            for line, (variable, _) in zip(terms[:width], self._terms, strict=False):
+                line[:] = variable.of(*self._seen(variable.axis, span))
+            for place in range(width, len(terms)):
+                np.multiply(terms[place - width], terms[place % width], out=terms[place])
+            covariates = self.covariates[:, span]
+            means, centre = terms @ weights, covariates @ weights
+            terms -= means[:, None]
+            covariates = covariates - centre[:, None]
+            weighted, solve = covariates * weights, np.zeros((len(centre),) * 2)
+            if self.fitted.stratum.cell_clusters[cell] >= 2 * (len(centre) + 1):
+                solve = self._inverse(weighted @ covariates.T)
+            slopes = terms @ weighted.T @ solve
+            terms -= slopes @ covariates
+            intercepts = means - slopes @ centre
+            self.fitted.memory[key] = _Projection(intercepts, slopes, terms, centre, solve)
+        projection: _Projection = self.fitted.memory[key]
+        return projection
+
+    def _inverse(self, covariance: Floats) -> Floats:
+        """Invert the covariates' covariance in a cell.
+
+        Where the cell lacks a level, this gives the fit that varies least over the stratum, which
+        does not depend on how the levels are coded.
+        """
+        kept, root = inverse_root(covariance, 1e-12)
+        if len(kept) == len(covariance):
+            return root.T @ root
+        kept, root = inverse_root(np.atleast_2d(np.cov(self.covariates)), 1e-12)
+        whiten = root @ np.eye(len(covariance))[kept]
+        variances, directions = np.linalg.eigh(whiten @ covariance @ whiten.T)
+        seen = directions[:, variances > 1e-9].T @ whiten
+        return seen.T / variances[variances > 1e-9] @ seen
+
+    def _carried(self, z: int) -> tuple[Ints, Floats]:
+        """The terms that a cell has the clusters for, and what makes them orthonormal in it."""
+        if (key := (Curve, z, self.exposure)) not in self.fitted.memory:
+            residuals, weights = self._projection(z).residuals, self._weights(z)
+            kept, root = inverse_root(residuals * weights @ residuals.T / weights.sum(), 1e-8)
+            clusters = self.fitted.stratum.cell_clusters[Cell(z, self.exposure)]
+            most = max(clusters // _CLUSTERS_PER_TERM, min(len(self.axes), clusters // 3))
+            self.fitted.memory[key] = kept[:most], root[:most, :most]
+        carried: tuple[Ints, Floats] = self.fitted.memory[key]
+        return carried
+
+    def basis(self, z: int) -> Floats:
+        """Those terms over a cell's units, orthonormal and unrelated to the covariates."""
+        kept, root = self._carried(z)
+        return root @ self._projection(z).residuals[kept]
+
+    def _move(self, z: int, gap: Floats, errors: Floats, mass: float) -> Move | None:
+        """Fit as long a curve as the cell can carry; ``gap`` is how far each term must move."""
+        cell, weights = Cell(z, self.exposure), self._weights(z)
+        weights /= weights.sum()
+        residuals = self._projection(z).residuals
+        kept, root = self._carried(z)
+        clusters = self.fitted.stratum.cell_clusters[cell]
+        exempt = (kept < len(self.axes)) & (clusters >= _CLUSTERS_PER_TERM)
+        inflation = np.cumsum(np.where(exempt, 0.0, root @ gap[kept]) ** 2)
+        length = int(np.count_nonzero(inflation <= _MAX_INFLATION * mass))
+        if not length:
+            return None
+        kept, root = kept[:length], root[:length, :length]
+        orthonormal = np.zeros((length, len(residuals)))
+        orthonormal[:, kept] = root
+        basis = orthonormal @ residuals
+        weighted = basis * weights
+        along = weighted @ errors
+        group, _ = compress(self.fitted.group[self.fitted.stratum.span(cell)])
+        leverage = (group_sums(group, weighted) ** 2).sum(axis=0)
+        leverage /= np.maximum(np.bincount(group, weights), 1e-300)
+        loadings = (orthonormal @ gap) @ weighted
+        return Move(np.empty(0), along @ basis, loadings, leverage[group], along @ orthonormal)

@@ -1,0 +1,196 @@
+"""The count of treated neighbours inside a level that holds several: a bin, or ``"any"``.
+
+The outcome model knows only the level. A `Curve` in the count moves a cell's mean from the counts
+that were seen in it to those that an estimand asks for: an allocation's binomial ones, or those of
+the bin's treated and untreated units together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhetint._types import Floats
+from pyhetint.estimation.components import binomial
+from pyhetint.estimation.fit import Fit, FittedStratum
+from pyhetint.estimation.population import Averaging
+from pyhetint.estimation.scoring.bin_counts import HeldCounts
+from pyhetint.estimation.scoring.curves import Curve, Move, Variable
+from pyhetint.numerics.grouping import count_distinct
+from pyhetint.sample.strata import Cell
+
+# A curve is trusted this far past the counts that were seen, as a share of their range.
+_MARGIN = 0.25
+
+
+class Arms(NamedTuple):
+    """By own treatment: a bin's units, their weights, and the terms' means over a population."""
+
+    spans: list[slice]
+    weights: list[Floats]
+    means: list[Floats]
+
+
+class Bin(Curve):
+    """A curve, with the places that the estimands move it to."""
+
+    def toward_allocation(
+        self, z: int, alphas: Sequence[float], target: Floats, weights: Floats, errors: Floats
+    ) -> Move | None:
+        """Move a cell to an allocation's counts. ``target`` holds the cell's coefficient."""
+        own, stratum = self._projection(z), self.fitted.stratum
+        means = self._allocated_means(tuple(alphas))
+        gap = means @ stratum.composition_totals(target)
+        gap -= own.total(target.sum(), self.covariates @ target) + own.residuals @ weights
+        if (move := self._move(z, gap, errors, float(target.sum()))) is None:
+            return None
+        wanted = (move.coefficients @ (means - own.intercepts[:, None]))[stratum.composition]
+        return move._replace(predicted=wanted - move.coefficients @ own.slopes @ self.covariates)
+
+    def balancing(self, z: int, target: Floats) -> Floats:
+        """Weights on a cell's units that give its covariates the target's totals."""
+        own, span = self._projection(z), self.fitted.stratum.span(Cell(z, self.exposure))
+        mass, weights = target.sum(), self._weights(z)
+        tilt = own.solve @ (self.covariates @ target - mass * own.centre)
+        return (
+            (mass + tilt @ self.covariates[:, span] - tilt @ own.centre) * weights / weights.sum()
+        )
+
+    def arms(self, averaging: Averaging, least: int) -> Arms | None:
+        """``None`` unless the whole population could be, and has support, in both arms."""
+        fitted, target = self.fitted, averaging.target
+        cells = [Cell(z, self.exposure) for z in (0, 1)]
+        spans = [fitted.stratum.span(cell) for cell in cells]
+        weights = [averaging.expected[span] * fitted.inverse[span] for span in spans]
+        for cell, span, weight in zip(cells, spans, weights, strict=True):
+            allowed = fitted.propensity.allows(cell) if fitted.propensity else None
+            if count_distinct(fitted.group[span][weight > 0]) < least or (
+                allowed is not None and target[~allowed].any()
+            ):
+                return None
+        if Arms not in averaging.memory:
+            averaging.memory[Arms] = target.sum(), self.covariates @ target
+        mass, moments = averaging.memory[Arms]
+        weights = [weight * (mass / weight.sum()) for weight in weights]
+        means = [
+            own.total(mass, moments) + own.residuals @ weight
+            for own, weight in zip(map(self._projection, (0, 1)), weights, strict=True)
+        ]
+        return Arms(spans, weights, means)
+
+    def toward_both_arms(
+        self, z: int, arms: Arms, errors: Floats
+    ) -> tuple[Move, list[Floats]] | None:
+        """Move a cell to the counts of both arms.
+
+        Also gives, for each arm's units, their influence on the estimate of those counts.
+        """
+        own, other = self._projection(z), self._projection(1 - z)
+        sizes = np.array([self._weights(arm).sum() for arm in (0, 1)])
+        shares = sizes / sizes.sum()
+        gap = shares[1 - z] * (arms.means[1 - z] - arms.means[z])
+        if (move := self._move(z, gap, errors, float(arms.weights[z].sum()))) is None:
+            return None
+        part = shares[1 - z] * move.coefficients
+        level, influences = part @ (other.intercepts - own.intercepts), []
+        for arm, weight in enumerate(arms.weights):
+            deviation = shares[arm] * move.coefficients @ self._projection(arm).residuals
+            mean = weight @ deviation / weight.sum()
+            level += mean
+            influences.append(weight * (deviation - mean))
+        predicted = part @ (other.slopes - own.slopes) @ self.covariates
+        return move._replace(predicted=np.add(predicted, level, out=predicted)), influences
+
+    @cached_property
+    def fixes_count(self) -> bool:
+        """Whether own treatment all but fixes the count, as a fixed number treated does."""
+        sample = self.fitted.stratum.sample
+        treatment = sample.treatment[self.fitted.stratum.rows[self._units]]
+        for axis in () if sample.exposure_map.given else self.axes:
+            counts, sizes = self._seen(axis, self._units)
+            lines = np.array([treatment, sizes, counts], dtype=float)
+            lines -= lines.mean(axis=1, keepdims=True)
+            moments = lines @ lines.T / len(counts)
+            slopes = np.linalg.lstsq(moments[:2, :2], moments[2, :2], rcond=1e-12)[0]
+            # Rounding a share of the cluster to a whole number leaves a variance of about 1/12.
+            if abs(slopes[0] + 1) < 0.5 and moments[2, 2] - slopes @ moments[2, :2] < 0.1:
+                return True
+        return False
+
+    def count_ratio(self, z: int, alphas: Sequence[float]) -> Floats | None:
+        """A cell's units' chance of their counts under an allocation, over the chance they had."""
+        if self.fitted.within_cell is None:
+            return None
+        stratum = self.fitted.stratum
+        span = stratum.span(Cell(z, self.exposure))
+        ratio = 1 / np.maximum(self.fitted.within_cell[span], 1e-100)
+        for axis in self.axes:
+            totals = self._held(axis).total(1.0, alphas[axis])
+            ratio *= binomial(*self._seen(axis, span), alphas[axis])
+            ratio /= np.maximum(totals, 1e-100)[stratum.composition[span]]
+        return ratio
+
+    def beyond(self, z: int, alphas: Sequence[float]) -> Floats:
+        """Per composition, an allocation's chance of a count or share well past those seen."""
+        span = self.fitted.stratum.span(Cell(z, self.exposure))
+        inside = np.ones(self.fitted.stratum.compositions.shape[1])
+        for axis in self.axes:
+            held = self._held(axis)
+            within = np.ones(len(held.counts), dtype=bool)
+            for variable in (Variable(axis, False), Variable(axis, True)):
+                seen = variable.of(*self._seen(axis, span))
+                values = variable.of(held.counts, held.sizes)
+                margin = _MARGIN * np.ptp(seen)
+                within &= (seen.min() - margin <= values) & (values <= seen.max() + margin)
+            inside *= held.mean(within, alphas[axis])
+        return 1 - inside
+
+    def _allocated_means(self, alphas: tuple[float, ...]) -> Floats:
+        """Terms by compositions: the polynomial's means under an allocation."""
+        if (key := (HeldCounts, self.exposure, alphas)) not in self.fitted.memory:
+            lines = []
+            for variable, power in self._terms:
+                held = self._held(variable.axis)
+                values = np.prod([variable.of(held.counts, held.sizes)] * power, axis=0)
+                lines.append(held.mean(values, alphas[variable.axis]))
+            self.fitted.memory[key] = np.array(lines)
+        means: Floats = self.fitted.memory[key]
+        return means
+
+    def _held(self, axis: int) -> HeldCounts:
+        held = self.axes[axis]
+        assert held is not None
+        return held
+
+
+def is_coarse(fit: Fit) -> bool:
+    """Whether a level of exposure can hold several counts, or several given values."""
+    sample = fit.sample
+    if sample.exposure_map.given:
+        return sample.given_values is not None
+    return sample.exposure_map.binned or sample.exposure_map.measure == "any"
+
+
+def _held_counts(fitted: FittedStratum, axis: int, level: int) -> HeldCounts:
+    if (key := (_held_counts, axis, level)) not in fitted.memory:
+        fitted.memory[key] = HeldCounts(fitted.stratum, axis, level)
+    held: HeldCounts = fitted.memory[key]
+    return held
+
+
+def bin_of(fit: Fit, fitted: FittedStratum, cell: Cell) -> Bin | None:
+    """The bin of a cell with support; it has no ``axes`` if its counts cannot vary."""
+    if not is_coarse(fit) or fitted.support.get(cell, 0) < fit.settings.min_clusters:
+        return None
+    if (key := (Bin, cell.exposure)) not in fitted.memory:
+        axes: dict[int, HeldCounts | None] = {0: None}
+        if not fit.sample.exposure_map.given:
+            held = [_held_counts(fitted, *pair) for pair in enumerate(cell.exposure)]
+            axes = {k: each for k, each in enumerate(held) if each.several}
+        covariates = fitted.stratum.terms(fit.outcome_task.matrix)
+        fitted.memory[key] = Bin(fitted, covariates, cell.exposure, axes)
+    found: Bin = fitted.memory[key]
+    return found

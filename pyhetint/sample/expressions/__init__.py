@@ -1,0 +1,1 @@
+"""A formula's Python expressions, evaluated on the frame."""

@@ -1,0 +1,1 @@
+"""The caller's frame, from any library, as checked columns."""
