@@ -13,7 +13,7 @@ import numpy as np
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import listing
 from pyhetint.estimation.components import Component
-from pyhetint.inference.degrees import Degrees, compact, sandwich
+from pyhetint.inference.degrees import Degrees, compact, sandwich, sandwich_diagonal
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -85,9 +85,11 @@ class Basis:
     def variances(self, contrasts: Floats) -> Floats:
         """The diagonal of `covariance_of`."""
         rows = compact(contrasts)
-        least, variances = self._negligible(rows), _diagonal(rows, self.covariance)
+        least, variances = self._negligible(rows), sandwich_diagonal(rows, self.covariance)
         if self.links is not None and (variances <= least).any():
-            variances = np.where(variances > least, variances, _diagonal(rows, self._unlinked))
+            variances = np.where(
+                variances > least, variances, sandwich_diagonal(rows, self._unlinked)
+            )
         return variances * (variances > least)
 
     def unlinked(self, contrasts: Floats) -> Floats:
@@ -99,7 +101,10 @@ class Basis:
         if self.links is None:
             return []
         rows = compact(contrasts)
-        linked, alone = _diagonal(rows, self.covariance), _diagonal(rows, self._unlinked)
+        linked, alone = (
+            sandwich_diagonal(rows, self.covariance),
+            sandwich_diagonal(rows, self._unlinked),
+        )
         least = self._negligible(rows)
         failed = (linked <= least) & (alone > least)
         shrunk = (linked > least) & (linked < _SHRUNK * alone)
@@ -154,7 +159,3 @@ def joint_floor(bases: Sequence[Basis]) -> Floats | None:
     if all(basis.floor is None for basis in bases):
         return None
     return block_diag(*(0 * b.covariance if b.floor is None else b.floor for b in bases))
-
-
-def _diagonal(contrasts: Any, covariance: Floats) -> Floats:
-    return np.ravel((contrasts * (contrasts @ covariance)).sum(axis=1))

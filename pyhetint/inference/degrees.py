@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _BLOCK, _CACHED = 1 << 21, 1 << 19
 _REDUNDANT = 1e-10
+_SHORT = 16
 # Above this share of entries that are not zero, dense products are the quicker.
 _FULL = 0.1
 # From so many units in an average, a step in Python costs less than indexing them.
@@ -29,16 +30,43 @@ def compact(contrasts: Floats) -> Any:
     """Contrasts in the form that multiplies fastest: sparse, if they are many and mostly zeros."""
     from scipy.sparse import csr_array
 
-    if contrasts.size < 10_000 or np.count_nonzero(contrasts) > _FULL / 2 * contrasts.size:
+    if contrasts.size < 10_000:
         return contrasts
-    rows, columns = np.nonzero(contrasts != 0)
+    held = contrasts != 0
+    if np.count_nonzero(held) > _FULL / 2 * contrasts.size:
+        return contrasts
+    rows, columns = np.divmod(np.flatnonzero(held), contrasts.shape[1])
     starts = np.searchsorted(rows, np.arange(len(contrasts) + 1))
     return csr_array((contrasts[rows, columns], columns, starts), shape=contrasts.shape)
+
+
+def _cross_product(lines: csr_array) -> Floats:
+    """``lines @ lines.T`` by dense products, of as many columns as the cache holds."""
+    count, length = lines.shape
+    step, total = max(_CACHED // count, 1), np.zeros((count, count))
+    by_column = lines.tocsc() if length > step else None
+    for first in range(0, length, step):
+        dense = (lines if by_column is None else by_column[:, first : first + step]).toarray()
+        total += dense @ dense.T
+    return total
 
 
 def sandwich(contrasts: Any, middle: Floats) -> Floats:
     """``contrasts @ middle @ contrasts.T``, for a symmetric middle."""
     return contrasts @ np.ascontiguousarray((contrasts @ middle).T)
+
+
+def sandwich_diagonal(contrasts: Any, middle: Floats) -> Floats:
+    """The diagonal of `sandwich`. Sparse contrasts read only the entries that they need."""
+    if isinstance(contrasts, np.ndarray) or (sizes := np.diff(contrasts.indptr)).max() > _SHORT:
+        return np.ravel((contrasts * (contrasts @ middle)).sum(axis=1))
+    diagonal = np.zeros(len(sizes))
+    for size, rows in groups_of(sizes):
+        entries = contrasts.indptr[rows, None] + np.arange(size)
+        factors, columns = contrasts.data[entries], contrasts.indices[entries]
+        blocks = middle[columns[:, :, None], columns[:, None]]
+        diagonal[rows] = np.einsum("ri,rij,rj->r", factors, blocks, factors)
+    return diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +92,7 @@ class Degrees:
             squares = compact(contrasts) ** 2
             shares, products = self._shares
             totals = squares @ (shares @ np.ones(self.length))
-            spread = np.ravel((squares * (squares @ products)).sum(axis=1))
+            spread = sandwich_diagonal(squares, products)
             degrees = np.divide(totals**2, spread, np.full(len(spread), np.inf), where=spread > 0)
         else:
             degrees = self._one_by_one(contrasts)
@@ -160,8 +188,7 @@ class Degrees:
         parts = loadings.data**2, self.unit_group[loadings.indices], loadings.indptr
         shares = csr_array(parts, shape=(loadings.shape[0], self.length))
         if loadings.nnz > _FULL * shares.shape[0] * self.length:
-            dense = shares.toarray()
-            return shares, dense @ dense.T
+            return shares, _cross_product(shares)
         return shares, (shares @ shares.T).toarray()
 
     @cached_property

@@ -66,10 +66,11 @@ class Projection:
         ``total`` has a last axis of length one. Both may have a line for each of several sums.
         Several groups stand for the mean of their intercepts.
         """
-        groups = np.atleast_1d(group)
+        groups = np.ravel(group).tolist()
         total = total / len(groups)
-        loadings = self._along(self._solve(gap - total * self.centres[:, groups].sum(axis=1)))
-        for each in groups.tolist():
+        centre = self.centres[:, groups[0]] if len(groups) == 1 else self.centres[:, groups].sum(1)
+        loadings = self._along(self._solve(gap - total * centre))
+        for each in groups:
             first = self._starts[each]
             loadings[..., first : first + self.sizes[each]] += total / self.totals[each]
         return self._weigh(loadings)

@@ -16,6 +16,7 @@ import numpy as np
 from pyhetint._types import Floats, Ints
 from pyhetint.numerics.absorb import Dummies
 from pyhetint.numerics.glm import Projection
+from pyhetint.numerics.grouping import extent
 from pyhetint.numerics.standardize import inverse_root
 
 if TYPE_CHECKING:
@@ -55,8 +56,9 @@ class CommonSlopes:
 
     def loadings(self, coefficients: Floats) -> Floats | None:
         """The derivative of ``coefficients @ fit(response)``; ``None`` where it is zero."""
-        gap = coefficients @ self.terms.T
-        if np.abs(gap).max() < 1e-11 * np.abs(coefficients).sum():
+        held = extent(coefficients)
+        gap = coefficients[..., held] @ self.terms[:, held].T
+        if np.abs(gap).max() <= 1e-11 * np.abs(coefficients[..., held]).sum():
             return None
         loadings = gap @ self.root.T @ self.basis
         return loadings if self._weights is None else loadings * self._weights

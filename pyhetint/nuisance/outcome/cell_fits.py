@@ -12,6 +12,7 @@ from pyhetint.errors import listing
 from pyhetint.nuisance.outcome.layout import PER_TERM, OutcomeTerms, trend_lines, trend_values
 from pyhetint.nuisance.protocols import OutcomeFit
 from pyhetint.numerics.glm import Projection, Regression, least_squares, logistic
+from pyhetint.numerics.grouping import extent
 from pyhetint.numerics.logit import expit
 from pyhetint.numerics.residuals import Memo, corrected_residuals
 from pyhetint.sample.strata import Cell, name_cell
@@ -107,8 +108,11 @@ class RegressionFit(OutcomeFit):
         if fit.variance is not None:
             fitted = self.predict(cell)
             imbalance = imbalance * fitted * (1 - fitted)
-        total = imbalance.sum(axis=-1, keepdims=True)
-        gap = np.concatenate([imbalance @ self._terms.values[:n_terms].T, total * extra], axis=-1)
+        held = extent(imbalance)
+        total = imbalance[..., held].sum(axis=-1, keepdims=True)
+        gap = imbalance[..., held] @ self._terms.values[:n_terms, held].T
+        if len(extra):
+            gap = np.concatenate([gap, total * extra], axis=-1)
         if loan is None:
             return span, fit.loadings(group, total, gap)
         borrowed = (gap - total * fit.projection.centres[:, group])[..., :n_terms] @ loan.part

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from pyhetint._parallel import in_threads
 from pyhetint._types import Note
 from pyhetint.errors import DataError
 from pyhetint.nuisance.outcome.cell_fits import RegressionFit
@@ -53,5 +55,5 @@ class RegressionModel:
         return corrected, [*logit.notes, Note(text)]
 
     def fit(self, task: Task) -> tuple[list[OutcomeFit], list[Note]]:
-        found = [self.fit_stratum(stratum, task) for stratum in task.strata]
+        found = in_threads(partial(self.fit_stratum, task=task), task.strata, task.sample.n_rows)
         return [fit for fit, _ in found], [note for _, notes in found for note in notes]
