@@ -64,7 +64,7 @@ def coverage(harness):
         "ipw": partial(fitted, estimator=phi.ipw),
     }
     for name, design in harness.chosen(studies):
-        table = harness.study(name, design, estimators).table
+        table = harness.study(name, design, estimators, draws=400).table
         for estimator, rows in table[table["reported"] > 0].groupby("estimator", sort=False):
             yield {"design": name, "estimator": estimator, **accuracy(rows)}
 
@@ -95,7 +95,7 @@ def curve(harness):
         for count in (400, 2_000)
     }
     for name, design in harness.chosen(studies):
-        yield {"design": name, **accuracy(harness.study(name, design, draws=500).table)}
+        yield {"design": name, **accuracy(harness.study(name, design, draws=200).table)}
 
 
 def feols(simulation, **options):
