@@ -76,29 +76,28 @@ def _common_part(terms: OutcomeTerms, absorbed: tuple[FixedEffect, ...], pooled:
     stratum, largest = terms.stratum, _largest(terms)
     own = [cell for cell in largest if not pooled and terms.carries_slopes(cell)]
     if not absorbed:
-        blocks = _blocks(terms, own, largest, terms.straight)
+        blocks = _blocks(terms, own, largest)
         return CommonSlopes(blocks, terms.curve, stratum.weights)
     with absorbing(stratum, absorbed) as dummies:
         classes = largest[: _room(dummies)]
         own = own[: _room(dummies) // (len(terms.straight) + 1)]
-        blocks = _blocks(terms, own, [*own, *classes], terms.straight)
+        blocks = _blocks(terms, own, [*own, *classes])
         lines = _pooled_lines(terms, [*own, *classes])
         return CommonEffects(blocks, terms.curve, stratum.weights, dummies, lines)
 
 
-def level_means(terms: OutcomeTerms, matrix: ModelMatrix) -> CommonEffects:
-    """The levels' means of the outcome, net of the cells' effects, for a fit without slopes.
+def levels_and_slopes(terms: OutcomeTerms, matrix: ModelMatrix) -> CommonEffects:
+    """The levels' effects and one slope for each covariate, for cells without slopes of their own.
 
-    Those effects are adjusted for the covariates. Otherwise their bias, times a level's share
-    treated, would pass into its mean.
+    Small levels inflate the propensity's slopes, so its weights leave the covariates unbalanced.
     """
 
     def work() -> CommonEffects:
         with absorbing(stratum := terms.stratum, matrix.absorbed) as dummies:
             classes = _largest(terms)[: _room(dummies)]
-            controls = dummies.within(stratum.terms(matrix, curved=False))
-            blocks, lines = _blocks(terms, [], classes, controls), _pooled_lines(terms, classes)
-            return CommonEffects(blocks, terms.curve, stratum.weights, dummies, lines)
+            shared = dummies.within(stratum.terms(matrix, curved=False))
+            blocks, lines = _blocks(terms, [], classes), _pooled_lines(terms, classes)
+            return CommonEffects(blocks, shared, stratum.weights, dummies, lines)
 
     return terms.once(("levels", matrix), work)
 
@@ -119,10 +118,8 @@ def _classes(stratum: Stratum, cells: list[Cell]) -> Ints:
     return (listed.cumsum() * listed)[stratum.cell]
 
 
-def _blocks(
-    terms: OutcomeTerms, own: list[Cell], intercepts: list[Cell], controls: Floats
-) -> list[Block]:
-    """One regression for each of the ``own`` cells, and one on ``controls`` for each arm's rest.
+def _blocks(terms: OutcomeTerms, own: list[Cell], intercepts: list[Cell]) -> list[Block]:
+    """One regression for each of the ``own`` cells, and one for the rest of each arm.
 
     In those, cells without an intercept lie on a line in the exposure.
     """
@@ -135,7 +132,7 @@ def _blocks(
         if len(units := np.flatnonzero(left[arm]) + arm.start):
             units = units[stable_order(classes[units])]
             sizes = np.bincount(classes[units])
-            lines = np.vstack([controls.take(units, axis=1), trend_lines(stratum, units)])
+            lines = np.vstack([terms.straight.take(units, axis=1), trend_lines(stratum, units)])
             blocks.append(Block(units, Projection(lines, sizes[sizes > 0], terms.weights(units))))
     return blocks
 

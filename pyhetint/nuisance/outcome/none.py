@@ -8,7 +8,7 @@ import numpy as np
 
 from pyhetint._types import Floats, Note
 from pyhetint.nuisance.outcome.cell_fits import RegressionFit
-from pyhetint.nuisance.outcome.common import fit_around, level_means
+from pyhetint.nuisance.outcome.common import fit_around, levels_and_slopes
 from pyhetint.nuisance.outcome.layout import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.sample.strata import Cell, Stratum
@@ -43,9 +43,10 @@ class NoOutcomeModel:
         for stratum in task.strata:
             terms = OutcomeTerms(stratum, None, task.min_clusters)
             if task.matrix.absorbed:
-                fits.append(fit_around(terms, level_means(terms, task.matrix), stratum.outcome)[0])
+                common = levels_and_slopes(terms, task.matrix)
+                fits.append(fit_around(terms, common, stratum.outcome)[0])
             else:
                 trend = RegressionFit(terms, stratum.outcome) if self.normalize else None
                 fits.append(_Constants(stratum, trend))
-        text = "ipw takes the fixed effects out of the outcome, beside using them in the weights."
+        text = "Beside weighting, ipw takes the fixed effects and linear terms out of the outcome."
         return fits, [Note(text)] if task.matrix.absorbed else []
