@@ -115,7 +115,10 @@ class Learner:
 
     def predict(self, model: Any, features: Floats, n_classes: int | None = None) -> Floats:
         """A fitted clone's numbers or, given ``n_classes``, its probabilities, units by classes."""
-        with self._blamed():
+        from sklearn import config_context
+
+        # Nothing is routed here, and older pipelines refuse steps that could not take part.
+        with self._blamed(), config_context(enable_metadata_routing=False):
             method = model.predict if n_classes is None else model.predict_proba
             shape = [len(features)] if n_classes is None else [len(features), n_classes]
             values = np.asarray(method(features), dtype=float).reshape(shape)

@@ -141,8 +141,8 @@ class Stack(Origin):
         return pd.DataFrame(values, self.groups, list(self.estimates.labels))
 
     def glance(self) -> pd.DataFrame:
-        each = [column.glance().assign(member=name) for name, column in self.columns.items()]
-        return pd.concat(each, ignore_index=True)
+        rows = {name: column.glance().iloc[0] for name, column in self.columns.items()}
+        return pd.DataFrame([{**row, "member": name} for name, row in rows.items()])
 
     def summary(self, options: Mapping[str, Any]) -> Summary:
         columns = {name: column.column for name, column in self.columns.items()}

@@ -62,7 +62,7 @@ def predicted(model, target=Y, n_classes=None):
         TransformedTargetRegressor(PIPED, transformer=StandardScaler()),
         make_pipeline(StandardScaler(), TransformedTargetRegressor(LinearRegression())),
         VotingRegressor([("a", LinearRegression()), ("b", Ridge(0)), ("c", "drop")]),
-        make_pipeline(StandardScaler(), RidgeCV([1e-9])),
+        make_pipeline(StandardScaler(), RidgeCV([1e-4])),
         GridSearchCV(PIPED, {"linearregression__positive": [False]}, cv=2, error_score="raise"),
         GridSearchCV(Ridge(), {"alpha": [0, 1e6]}, cv=2, scoring=["r2"], refit="r2"),
         GridSearchCV(Pipeline([("m", Ridge())]), {"m": [Ridge(0), Ridge(1e6)]}, cv=2),
@@ -94,8 +94,11 @@ def test_members_that_need_routing():
     ],
 )
 def test_regressors_that_take_the_weights_themselves(model):
-    found = predicted(model)
-    np.testing.assert_allclose(found, model.fit(X, Y, sample_weight=W).predict(X))
+    try:
+        expected = clone(model).fit(X, Y, sample_weight=W).predict(X)
+    except ValueError:
+        pytest.skip("This scikit-learn cannot bag with weights an estimator that takes none.")
+    np.testing.assert_allclose(found := predicted(model), expected)
     np.testing.assert_allclose(predicted(make_pipeline("passthrough", model)), found)
 
 

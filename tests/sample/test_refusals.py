@@ -35,7 +35,7 @@ def one(name, value):
         (one("role", "child."), "'role' has the labels 'child' and 'child.'"),
         (one("role", "\uff43hild"), "'role' has the labels 'child' and '\uff43hild'"),
         (one("role", "child\u200b"), "'role' has the labels 'child' and"),
-        (one("role", "child\x00"), r"'child' and 'child\\x00'.*cannot be seen"),
+        (one("role", "child\x01"), r"'child' and 'child\\x01'.*cannot be seen"),
         ({"k": DATA.area.replace("west", "?")}, r"'k' has the label '\?' in \d+ rows"),
         (one("role", "."), "'role' has the label '.' in 1 row.*Make it missing"),
         (one("hh", "7"), "'hh' has the labels.*spaces or form"),

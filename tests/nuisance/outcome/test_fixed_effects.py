@@ -172,7 +172,7 @@ def test_an_effect_that_rests_on_one_level_warns(data):
 
 
 def test_the_notes_count_levels(data):
-    d = data.assign(school=data.school.mask(data.index < 4, 100 + data.index))
+    d = data.assign(school=data.school.mask(data.index < 4, 100 + data.index.to_numpy()))
     d["z"] = d.z.mask(d.school.isin([5, 6, 7]), 1)
     d["year"] += 100 * (d.school % 2)
     notes = " ".join(phi.aipw(PLAIN + " | school + year", d).fit().notes)
@@ -181,7 +181,7 @@ def test_the_notes_count_levels(data):
 
 
 def test_singletons_change_neither_ols_nor_its_errors(data):
-    d = data.assign(school=data.school.mask(data.c < 30, 100 + data.index))
+    d = data.assign(school=data.school.mask(data.c < 30, 100 + data.index.to_numpy()))
     found, expected = (phi.ols(PLAIN + " | school", f).fit() for f in (d, d[d.c >= 30]))
     np.testing.assert_allclose(found.params, expected.params)
     np.testing.assert_allclose(found.bse, expected.bse)
