@@ -20,7 +20,7 @@ from harness import Harness
 from scipy.special import expit
 
 import pyhetint as phi
-from pyhetint.simulate import Simulation, households, network, villages
+from pyhetint.simulate import Simulation, households, villages
 
 BASELINE = "y ~ z*(exposure_child + exposure_parent + x + mean_x_child + mean_x_parent)"
 SHARES = 'measure="share", bins=[0, 0.45, 0.55]'
@@ -48,16 +48,10 @@ def gigabytes(call):
 
 
 def ours(design, cov_type="cluster", **options):
-    edges = design.edges
-    return partial(_fit, design.formula, design.data, edges, cov_type, options)
+    return lambda: phi.aipw(design.formula, design.data, **options).fit(cov_type).tidy()
 
 
-def _fit(formula, data, edges, cov_type, options):
-    """A network's formula finds ``edges`` here."""
-    return phi.aipw(formula, data, **options).fit(cov_type).tidy()
-
-
-def clusters(rows, size, exposure="", subsets=1, ties=None):
+def clusters(rows, size, exposure="", subsets=1):
     """Clusters of one size, confounded by x, whose members take the subsets in turn."""
     rng, position = np.random.default_rng(0), np.arange(rows)
     x = rng.normal(size=rows)
@@ -66,7 +60,7 @@ def clusters(rows, size, exposure="", subsets=1, ties=None):
     data["role"] = position % size % subsets
     data["y"] = z + x + rng.normal(size=rows)
     arguments = ", ".join(filter(None, ["cluster", exposure, "subsets=role" * (subsets > 1)]))
-    return Simulation(data, pd.Series(), f"y ~ z | exposure({arguments}) + x", edges=ties)
+    return Simulation(data, pd.Series(), f"y ~ z | exposure({arguments}) + x")
 
 
 def with_levels(n_clusters, levels):
@@ -77,24 +71,6 @@ def with_levels(n_clusters, levels):
     z = (rng.random(len(data)) < expit(0.5 * (data["x"] + shift))).astype(int)
     data = data.assign(z=z, y=data["y"] - data["z"] + z + shift)
     return Simulation(data, design.truth, f"{design.formula} | school")
-
-
-def with_hubs(rows, degree, size=3_125):
-    """Three ties from everyone, and one person with very many in each cluster."""
-    rng, hubs = np.random.default_rng(0), np.arange(0, rows, size)
-    few = np.repeat(np.arange(rows), 3)
-    unit = np.append(few, np.repeat(hubs, degree))
-    place = np.append(rng.integers(size, size=len(few)), np.tile(np.arange(degree), len(hubs)))
-    ties = pd.DataFrame({"id": unit, "neighbour": unit - unit % size + place})
-    ties = ties.query("id != neighbour").drop_duplicates()
-    return clusters(rows, size, "network=edges, unit=id", ties=ties)
-
-
-def with_outcomes(count):
-    design, rng = households(5_000, seed=0), np.random.default_rng(0)
-    outcomes = {f"y{k}": design.data["y"] + rng.normal(size=20_000) for k in range(count)}
-    formula = " + ".join(outcomes) + design.formula.removeprefix("y")
-    return Simulation(design.data.assign(**outcomes), design.truth, formula)
 
 
 def twenty_covariates():
@@ -225,33 +201,5 @@ def ratios(harness):
         yield {"case": name, "times": times, "ratio": f"{first / second:.2f}", "at most": target}
 
 
-# A design, given how many times the usual size it has.
-GROWTH = {
-    "rows, from 100,000": lambda times: households(25_000 * times, seed=0),
-    "cluster size, from 100": lambda times: clusters(20_000 * times, 100 * times, SHARES),
-    "levels, from 300 on 20,000 rows": lambda times: with_levels(5_000 * times, 300 * times),
-    "subsets, from 2, without interference": lambda times: clusters(
-        20_000, 20, 'measure="none"', 2 * times
-    ),
-    "ties, from 3 each": lambda times: network(
-        200, size=100, degree=3 * times, bins=(0, times, 2 * times), seed=0
-    ),
-    "outcomes, from 1": with_outcomes,
-    "degree of unbinned hubs, from 300": lambda times: with_hubs(50_000, 300 * times),
-}
-
-
-def growth(harness):
-    """Time and memory at the usual size and at ten times it."""
-    for name, build in harness.chosen(GROWTH):
-        calls = [ours(build(times)) for times in (1, 10)]
-        (short, long), (little, much) = seconds(calls, harness.draws(2)), map(gigabytes, calls)
-        yield {
-            "ten times the": name,
-            "time": f"{short:.3f} s to {long:.3f} s: {long / short:.1f} times",
-            "memory": f"{little:.3f} GB to {much:.3f} GB: {much / little:.1f} times",
-        }
-
-
 if __name__ == "__main__":
-    Harness(__doc__, [against_regression, ratios, growth]).run()
+    Harness(__doc__, [against_regression, ratios]).run()
