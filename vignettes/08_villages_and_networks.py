@@ -162,7 +162,7 @@ print(phi.compare({name: fit.linear("additive") for name, fit in fits.items()}, 
 
 # %% [markdown]
 # The two agree. Taking the farms for independent would make the errors of the two real spillovers
-# about 30% too small.
+# a fifth or more too small.
 #
 # In every setting the advice is the same: choose an exposure coarse enough that each cell is well
 # populated, confirm it in the diagnostics, and let the errors reach as far as the dependence does.
