@@ -24,7 +24,7 @@ from pyhetint.estimation.population import Scope
 from pyhetint.estimation.support import Support
 
 # Each cell is tested against the line while there are this many error groups per restriction...
-_PER_RESTRICTION = 15
+_PER_RESTRICTION = 25
 # ...and at most this many restrictions for one line.
 _MOST_CELLS = 40
 # Cubes lean on the few clusters at the ends, so each slope needs this many for them.
