@@ -116,15 +116,22 @@ class Truth:
             self.values[label] = self.mean(y[1, g] - y[0, (1, 0)], member)
 
     def add_aggregates(self):
-        rows = []
-        for role, g in itertools.product(TARGETED, self.exposures):
-            there = self.member[role] & (self.seen[0] == g[0]) & (self.seen[1] == g[1])
-            rows.append((sum(g), self.values[f"ADE_{role}({g[0]},{g[1]})"], self.mean(there * 1.0)))
-        cells = pd.DataFrame(rows, columns=["total", "effect", "share"]).dropna()
-        self.values["uniform ADE"] = cells["effect"].mean()
-        self.values["ADE"] = np.average(cells["effect"], weights=cells["share"])
-        for total, part in cells.groupby("total"):
-            self.values[f"ADE({total})"] = np.average(part["effect"], weights=part["share"])
+        cells = [
+            self.values[f"ADE_{role}({a},{b})"] for role in TARGETED for a, b in self.exposures
+        ]
+        self.values["uniform ADE"] = np.nanmean(cells)
+        direct = {g: np.nan_to_num(self.outcome[1, g] - self.outcome[0, g]) for g in self.exposures}
+        there = {g: (self.seen[0] == g[0]) & (self.seen[1] == g[1]) for g in self.exposures}
+        self.values["ADE"] = self.mean(sum(direct[g] * there[g] for g in self.exposures))
+        # The exposures with one total are weighted by their shares among units that are alike.
+        alike = (9 * self.member["child"] + 3 * self.sizes[0] + self.sizes[1]).astype(int)
+        for total in range(4):
+            counts = {g: np.bincount(alike, there[g])[alike] for g in there if sum(g) == total}
+            with np.errstate(invalid="ignore"):
+                effect = sum(direct[g] * count for g, count in counts.items()) / sum(
+                    counts.values()
+                )
+            self.values[f"ADE({total})"] = self.mean(effect)
 
     def add_allocations(self):
         means = {}
