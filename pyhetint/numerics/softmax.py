@@ -19,6 +19,8 @@ _INTERCEPT_RIDGE = 1e-7
 _MAX_DENSE = 600
 # With more classes than this, the approximation is only its diagonal.
 _MAX_COUPLED = 2_000
+# The approximation is exact along terms whose class means lie this many deviations apart.
+_APART = 1.0
 
 
 class _Chunk(NamedTuple):
@@ -83,9 +85,13 @@ class Softmax:
         fitted = self.probabilities(coefficients)
         if coefficients.size > _MAX_DENSE:
             return _Iterative(self, fitted, self._approximate_curvature(coefficients))
-        (n_classes, n_terms), size = coefficients.shape, coefficients.size
-        rooted = self.terms if self.weights is None else self.terms * np.sqrt(self.weights)
-        hessian, own = np.diag(self._ridge.ravel()), np.zeros((size, n_terms))
+        return self._dense_curvature(fitted, self.terms)
+
+    def _dense_curvature(self, fitted: Floats, terms: Floats) -> Solver:
+        """`curvature` for the given terms alone, of which the first is the constant."""
+        n_classes, n_terms, size = len(fitted), len(terms), len(fitted) * len(terms)
+        rooted = terms if self.weights is None else terms * np.sqrt(self.weights)
+        hessian, own = np.diag(self._ridge[:, :n_terms].ravel()), np.zeros((size, n_terms))
         for part in blocks(len(self.chosen), size, 1024):
             scaled = (fitted[:, None, part] * rooted[:, part]).reshape(size, -1)
             hessian -= scaled @ scaled.T
@@ -98,20 +104,34 @@ class Softmax:
         return _Dense(np.linalg.inv(hessian))
 
     def _approximate_curvature(self, coefficients: Floats) -> Solver:
-        """As `curvature`, were the classes' probabilities unrelated to the whitened terms.
+        """As `curvature`, were the classes' probabilities related to the leading terms alone.
 
-        The Hessian then has one classes-by-classes block for each term, and all slopes share one.
+        The Hessian then has a block for those, and one of classes by classes for each other term.
         """
         fitted = self.probabilities(coefficients)
-        variance, ridge = (fitted * (1 - fitted)) @ self._weighted[0], self._ridge[:, :2].T
+        variance = (fitted * (1 - fitted)) @ self._weighted[0]
         if len(fitted) > _MAX_COUPLED:
             return lambda gradient: gradient / (variance[:, None] + self._ridge)
+        leading = self._leading(fitted)
+        exact = self._dense_curvature(fitted, leading @ self.terms)
         fitted *= np.sqrt(self._weighted[0])
         block = -(fitted @ fitted.T)
-        np.fill_diagonal(block, variance)
-        intercepts = np.linalg.inv(block + np.diag(ridge[0]) + 1.0)
-        slopes = np.linalg.inv(block + np.diag(ridge[-1]))
-        return lambda gradient: np.hstack([intercepts @ gradient[:, :1], slopes @ gradient[:, 1:]])
+        np.fill_diagonal(block, variance + self._ridge[:, -1])
+        others, rest = np.linalg.inv(block), np.eye(len(self.terms)) - leading.T @ leading
+        return lambda gradient: exact(gradient @ leading.T) @ leading + others @ gradient @ rest
+
+    def _leading(self, fitted: Floats) -> Floats:
+        """The constant, and the orthonormal mixes of terms whose means differ most by class.
+
+        Cluster size is one, since it rules classes out.
+        """
+        totals = fitted @ self._weighted.T
+        means = totals[:, 1:] / (totals[:, :1] + self._ridge[:, -1:])
+        _, spreads, mixes = np.linalg.svd(means, full_matrices=False)
+        mixes = mixes[spreads > _APART][: max(_MAX_DENSE // len(fitted) - 1, 0)]
+        leading = np.zeros((1 + len(mixes), len(self.terms)))
+        leading[0, 0], leading[1:, 1:] = 1.0, mixes
+        return leading
 
     @cached_property
     def _weighted(self) -> Floats:

@@ -63,6 +63,22 @@ def test_every_route_through_the_softmax_reaches_one_maximum(monkeypatch):
         np.testing.assert_allclose(gradient, coefficients * [0, 20, 20], atol=1e-3)
 
 
+def test_a_wide_softmax_takes_few_steps_when_size_rules_classes_out(monkeypatch):
+    rng, classes = np.random.default_rng(0), np.arange(24)[:, None]
+    size = rng.integers(1, 7, 20_000)
+    chosen = rng.integers(4 * size)
+    order = np.argsort(chosen)
+    terms = whiten(standardize(np.vstack([rng.normal(size=(29, 20_000)), size])))[:, order]
+    model = softmax.Softmax(1.0 * (classes < 4 * size[order]), terms, chosen[order], None)
+    objective, steps = softmax.Softmax._objective, []
+    monkeypatch.setattr(softmax.Softmax, "_objective", lambda *a: steps.append(1) or objective(*a))
+    coefficients, converged = model.fit()
+    gradient = ((chosen[order] == classes) - model.probabilities(coefficients)) @ terms.T
+    assert converged
+    assert len(steps) < 40
+    np.testing.assert_allclose(gradient[:, 1:], 20 * coefficients[:, 1:], atol=1e-2)
+
+
 @pytest.mark.parametrize("largest", [3, 300, 70_000, 2**40])
 def test_stable_order_is_a_stable_sort(largest):
     codes = np.random.default_rng(0).integers(largest, size=50).repeat(4)[::-1]
