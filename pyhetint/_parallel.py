@@ -5,7 +5,10 @@ from __future__ import annotations
 import numbers
 import sys
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from threading import Lock
 from typing import Any, TypeVar
 
 from pyhetint.errors import PyhetintError, check_choice
@@ -16,6 +19,8 @@ Result = TypeVar("Result")
 _QUIET_SECONDS = 1.0
 # From here on numpy's calls are long enough for two threads to seldom wait for each other.
 _THREADED_ROWS = 100_000
+# Held while BLAS's threads are halved, so that only the call that halved them restores them.
+_HALVED = Lock()
 
 
 def check_parallel_options(n_jobs: object, progress: object) -> None:
@@ -99,7 +104,7 @@ def in_threads(
                 return
             results[place] = function(arguments[place])
 
-    with ThreadPoolExecutor(1) as pool:
+    with _half_of_blas(), ThreadPoolExecutor(1) as pool:
         other = pool.submit(work, waiting.pop)
         try:
             work(waiting.popleft)
@@ -107,6 +112,27 @@ def in_threads(
             waiting.clear()
         other.result()
     return [results[place] for place in range(len(arguments))]
+
+
+@contextmanager
+def _half_of_blas() -> Iterator[None]:
+    """Share BLAS's threads between our two, which would otherwise compete with them for cores."""
+    if not _HALVED.acquire(blocking=False):
+        yield
+        return
+    try:
+        usual = min((library["num_threads"] for library in _blas().info()), default=1)
+        with _blas().limit(limits=max(usual // 2, 1)):
+            yield
+    finally:
+        _HALVED.release()
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _someone_is_watching() -> bool:

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg
+from threadpoolctl import ThreadpoolController
 
 from pyhetint._parallel import in_threads
 from pyhetint.numerics import softmax
@@ -108,3 +109,16 @@ def test_threads_keep_the_order_and_pass_an_error_on(bad):
     assert in_threads(str, range(9), 10**6) == list("012345678")
     with pytest.raises(ZeroDivisionError):
         in_threads(lambda number: 1 / (number - bad), range(9), 10**6)
+
+
+def test_two_threads_share_those_of_blas_and_give_them_back():
+    blas = ThreadpoolController().select(user_api="blas")
+
+    def threads(_=None):
+        return {library["num_threads"] for library in blas.info()}
+
+    with blas.limit(limits=2):
+        usual = threads()
+        nested = in_threads(lambda _: in_threads(threads, range(2), 10**6), range(2), 10**6)
+        assert nested == [[{1} if usual else set()] * 2] * 2
+        assert threads() == usual
