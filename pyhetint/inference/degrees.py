@@ -40,17 +40,6 @@ def compact(contrasts: Floats) -> Any:
     return csr_array((contrasts[rows, columns], columns, starts), shape=contrasts.shape)
 
 
-def _cross_product(lines: csr_array) -> Floats:
-    """``lines @ lines.T`` by dense products, of as many columns as the cache holds."""
-    count, length = lines.shape
-    step, total = max(_CACHED // count, 1), np.zeros((count, count))
-    by_column = lines.tocsc() if length > step else None
-    for first in range(0, length, step):
-        dense = (lines if by_column is None else by_column[:, first : first + step]).toarray()
-        total += dense @ dense.T
-    return total
-
-
 def sandwich(contrasts: Any, middle: Floats) -> Floats:
     """``contrasts @ middle @ contrasts.T``, for a symmetric middle."""
     return contrasts @ np.ascontiguousarray((contrasts @ middle).T)
@@ -188,7 +177,8 @@ class Degrees:
         parts = loadings.data**2, self.unit_group[loadings.indices], loadings.indptr
         shares = csr_array(parts, shape=(loadings.shape[0], self.length))
         if loadings.nnz > _FULL * shares.shape[0] * self.length:
-            return shares, _cross_product(shares)
+            dense = shares.toarray()
+            return shares, dense @ dense.T
         return shares, (shares @ shares.T).toarray()
 
     @cached_property
