@@ -7,7 +7,6 @@ import resource
 import time
 import tracemalloc
 import warnings
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -105,20 +104,30 @@ def term(text, n_rows=200_000):
     return partial(fit, formula, frame(n_rows), formula_engine="patsy")
 
 
-def measured(call):
-    """Seconds, gigabytes, and how the call ended. Tracing memory slows it, so it runs twice."""
+def timed(call):
+    """Seconds, and how the call ended."""
     start, end = time.process_time(), "fitted"
     try:
         call()
     except phi.PyhetintError as error:
         end = f"refused: {str(error).split('. ')[0]}"
-    seconds = time.process_time() - start
+    return time.process_time() - start, end
+
+
+def traced(call):
+    """Seconds, gigabytes, and how the call ended. Tracing memory slows the call."""
     tracemalloc.start()
-    with suppress(phi.PyhetintError):
-        call()
+    seconds, end = timed(call)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return seconds, peak / 1e9, end
+
+
+def measured(call):
+    """The same, with the seconds of a run that is not traced."""
+    seconds, _ = timed(call)
+    _, peak, end = traced(call)
+    return seconds, peak, end
 
 
 def growth(harness):
@@ -140,7 +149,8 @@ def under_the_cap(case):
     warnings.simplefilter("ignore", phi.PyhetintWarning)
     resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
     term("x", 1_000)()
-    return measured(case())
+    # One run only: the allocator keeps address space, which a second would find taken.
+    return traced(case())
 
 
 def capped(harness):
