@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import tracemalloc
 import warnings
 import zlib
 
@@ -47,6 +48,15 @@ class Harness:
         ).items():
             print(f"{name}, {estimator}: {count} of {draws} failed. {message}", file=sys.stderr)
         return study
+
+
+def traced(call, *arguments):
+    """A call's result, and the most gigabytes that it held at once. Tracing slows the call."""
+    tracemalloc.start()
+    result = call(*arguments)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return result, peak / 1e9
 
 
 def accuracy(rows):

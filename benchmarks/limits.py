@@ -5,13 +5,12 @@ Time is the processor's. Memory is the most that fitting holds at once, above th
 
 import resource
 import time
-import tracemalloc
 import warnings
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from harness import Harness
+from harness import Harness, traced
 from joblib.externals.loky import ProcessPoolExecutor
 from scipy import sparse
 
@@ -114,19 +113,10 @@ def timed(call):
     return time.process_time() - start, end
 
 
-def traced(call):
-    """Seconds, gigabytes, and how the call ended. Tracing memory slows the call."""
-    tracemalloc.start()
-    seconds, end = timed(call)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return seconds, peak / 1e9, end
-
-
 def measured(call):
-    """The same, with the seconds of a run that is not traced."""
+    """Seconds, gigabytes, and how the call ended. Tracing memory slows it, so it runs twice."""
     seconds, _ = timed(call)
-    _, peak, end = traced(call)
+    (_, end), peak = traced(timed, call)
     return seconds, peak, end
 
 
@@ -150,7 +140,7 @@ def under_the_cap(case):
     resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
     term("x", 1_000)()
     # One run only: the allocator keeps address space, which a second would find taken.
-    return traced(case())
+    return traced(timed, case())
 
 
 def capped(harness):
@@ -163,7 +153,7 @@ def capped(harness):
     }
     for name, case in harness.chosen(cases):
         with ProcessPoolExecutor(1) as process:
-            seconds, peak, end = process.submit(under_the_cap, case).result()
+            (seconds, end), peak = process.submit(under_the_cap, case).result()
         yield {"under 4 GB": name, "seconds": f"{seconds:.2f}", "GB": f"{peak:.2f}", "end": end}
 
 

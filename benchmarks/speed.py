@@ -9,14 +9,13 @@ import os
 import subprocess
 import sys
 import time
-import tracemalloc
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from harness import Harness
+from harness import Harness, traced
 from scipy.special import expit
 
 import pyhetint as phi
@@ -36,15 +35,6 @@ def seconds(calls, runs):
             call()
             found.append(time.perf_counter() - start)
     return [min(found[1:]) for found in times]
-
-
-def gigabytes(call):
-    """The most memory that a call holds at once, above what was held before it."""
-    tracemalloc.start()
-    call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e9
 
 
 def ours(design, cov_type="cluster", **options):
@@ -120,7 +110,8 @@ def against_regression(harness):
         design, formula = build()
         others = regressions(design, formula)
         mine, *theirs = seconds([ours(design), *others.values()], harness.draws(runs))
-        row = {"case": name, "pyhetint": f"{mine:.3f} s", "GB": f"{gigabytes(ours(design)):.2f}"}
+        _, peak = traced(ours(design))
+        row = {"case": name, "pyhetint": f"{mine:.3f} s", "GB": f"{peak:.2f}"}
         row |= {"statsmodels": "", "pyfixest": "", "target": target}
         for other, taken in zip(others, theirs, strict=True):
             row[other] = f"{taken:.3f} s: {mine / taken:.2f} times"
