@@ -238,9 +238,13 @@ def test_results_work_in_a_fresh_process(tmp_path):
     (tmp_path / "results").write_bytes(pickle.dumps(results))
     code = (
         "import pickle, sys; r = pickle.load(open(sys.argv[1], 'rb')); "
-        "print(r.summary(), r.test_direct().pvalue, r.ade(by='area').params.sum())"
+        "print(r.test_direct().pvalue, r.ade(by='area').params.sum(), r.summary())"
     )
     command = [sys.executable, "-c", code, tmp_path / "results"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=Path(phi.__path__[0]).parent)
-    parts = results.summary(), results.test_direct().pvalue, results.ade(by="area").params.sum()
-    assert done.stdout == " ".join(map(str, parts)) + "\n", done.stderr
+    assert done.returncode == 0, done.stderr
+    pvalue, total, summary = done.stdout.split(" ", 2)
+    assert summary == f"{results.summary()}\n"
+    # The other process may have more BLAS threads, whose sums differ in the last digits.
+    assert float(pvalue) == pytest.approx(results.test_direct().pvalue, rel=1e-10, abs=0)
+    assert float(total) == pytest.approx(results.ade(by="area").params.sum(), rel=1e-12)
