@@ -9,7 +9,7 @@ import numpy as np
 from pyhetint._types import Floats, Note
 from pyhetint.errors import listing
 from pyhetint.nuisance.outcome.counting import absorbed_notes
-from pyhetint.numerics.standardize import inverse_root
+from pyhetint.numerics.standardize import cross_products, inverse_root
 from pyhetint.sample.arrays import ModelMatrix
 from pyhetint.sample.strata import Stratum
 
@@ -74,6 +74,6 @@ def _leaks(stratum: Stratum, matrix: ModelMatrix) -> list[str]:
     axes = axes[np.ptp(axes, axis=1) > 0]
     axes = axes - np.average(axes, axis=1, weights=sizes, keepdims=True)
     cross = np.add.reduceat(terms, sizes.cumsum() - sizes, axis=1) @ axes.T
-    gram = np.block([[axes * sizes @ axes.T, cross.T], [cross, terms @ terms.T]])
+    gram = np.block([[axes * sizes @ axes.T, cross.T], [cross, cross_products(terms)]])
     free = set((inverse_root(gram)[0] - len(axes)).tolist())
     return [matrix.names[term] for place, term in enumerate(kept) if place not in free]

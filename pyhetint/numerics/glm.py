@@ -10,7 +10,7 @@ import numpy as np
 from pyhetint._types import Floats, Ints
 from pyhetint.numerics.grouping import stable_order
 from pyhetint.numerics.logit import expit
-from pyhetint.numerics.standardize import inverse_root
+from pyhetint.numerics.standardize import cross_products, inverse_root
 
 _MAX_STEPS = 30
 # A fitted log odds past this is taken for separation.
@@ -44,7 +44,7 @@ class Projection:
             centred = self._centred(units := slice(first, first + self._step))
             if weights is not None:
                 centred *= np.sqrt(weights[units])
-            self.gram += centred @ centred.T
+            self.gram += cross_products(centred)
         self.kept, self.root = inverse_root(self.gram, 1e-12 * self.totals.sum())
 
     @property

@@ -32,7 +32,7 @@ class Correction:
     def __init__(self, basis: Floats, block: Ints, power: float) -> None:
         own = np.einsum("ij,ij->j", basis, basis)
         self.saturated: Bools = own > _SATURATED
-        self._alone = np.where(self.saturated, 1.0, 1 - own) ** -power
+        self._alone = 1 / np.where(self.saturated, 1.0, 1 - own) ** power
         self._together: list[tuple[Ints, Callable[[Floats], Floats]]] = []
         order = np.arange(len(block))
         if (block[1:] < block[:-1]).any():
@@ -73,8 +73,9 @@ def _by_series(basis: Floats, starts: Ints, power: float) -> Callable[[Floats], 
 
     # H is the cross-product of this factor, which has a line for each term and block.
     n_terms, n_units = basis.shape
-    units = np.tile(np.arange(n_units), n_terms)
-    ends = np.append(starts + n_units * np.arange(n_terms)[:, None], basis.size)
+    index = np.int32 if basis.size < 2**31 else np.int64
+    units = np.tile(np.arange(n_units, dtype=index), n_terms)
+    ends = np.append(starts + n_units * np.arange(n_terms)[:, None], basis.size).astype(index)
     factor = csr_array((basis.ravel(), units, ends), shape=(len(ends) - 1, n_units))
     transposed = factor.T
 

@@ -10,6 +10,7 @@ import numpy as np
 from pyhetint._types import Floats
 from pyhetint.numerics.grouping import blocks
 from pyhetint.numerics.newton import WORTH_ROUGH, Solver, maximize
+from pyhetint.numerics.standardize import cross_products
 
 # Too weak to move a regular fit; it keeps a separated one finite.
 _RIDGE = 1e-9
@@ -95,8 +96,7 @@ class LogitLikelihood:
         """The terms' block of the information."""
         total, root = np.diag(self._penalty[: len(self.terms)]), np.sqrt(variance)
         for part in blocks(len(root), len(self.terms), 4096):
-            scaled = self.terms[:, part] * root[part]
-            total += scaled @ scaled.T
+            total += cross_products(self.terms[:, part] * root[part])
         return total
 
 

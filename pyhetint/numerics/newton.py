@@ -13,6 +13,8 @@ Objective = Callable[[Floats], tuple[float, Floats]]
 
 # From so many exponentials in one evaluation, a rough objective pays for its extra steps.
 WORTH_ROUGH = 30_000
+# From so many units a rough maximum, which is right to about 1e-6, is taken as it is.
+ROUGH_ENOUGH = 50_000
 
 _MAX_STEPS = 150
 _MAX_HALVINGS = 40
@@ -25,8 +27,8 @@ _STALE_STEPS = 20
 _TOLERANCE = 1e-16
 # The same for a rough objective, and for the step after it, whose curvature is well known by then.
 _ROUGH_TOLERANCE, _LAST_TOLERANCE = 1e-12, 1e-13
-# From so many units a rough maximum, which is right to about 1e-6, is taken as it is.
-_ROUGH_ENOUGH = 50_000
+# The same where the rough maximum is the last: the step that shows this gain is still taken.
+_ENOUGH_TOLERANCE = 1e-10
 # A step may lose this share of the value to rounding.
 _ROUNDING, _ROUGH_ROUNDING = 1e-12, 1e-6
 
@@ -55,7 +57,9 @@ def maximize(
     climb = _Climb(curvature, start, n_units)
     # A step that overflows is halved.
     with np.errstate(all="ignore"):
-        if rough and climb.run(rough, _ROUGH_TOLERANCE, rough=True) and n_units >= _ROUGH_ENOUGH:
+        enough = n_units >= ROUGH_ENOUGH
+        tolerance = _ENOUGH_TOLERANCE if enough else _ROUGH_TOLERANCE
+        if rough and climb.run(rough, tolerance, rough=True) and enough:
             return climb.point, True
         converged = climb.run(objective, _LAST_TOLERANCE if rough else _TOLERANCE)
     return climb.point, converged

@@ -57,8 +57,9 @@ class CommonSlopes:
     def loadings(self, coefficients: Floats) -> Floats | None:
         """The derivative of ``coefficients @ fit(response)``; ``None`` where it is zero."""
         held = extent(coefficients)
-        gap = coefficients[..., held] @ self.terms[:, held].T
-        if np.abs(gap).max() <= 1e-11 * np.abs(coefficients[..., held]).sum():
+        some = coefficients[..., held]
+        gap = some @ self.terms[:, held].T
+        if np.abs(gap).max() <= 1e-11 * np.linalg.norm(some) * np.sqrt(some.size):
             return None
         loadings = gap @ self.root.T @ self.basis
         return loadings if self._weights is None else loadings * self._weights

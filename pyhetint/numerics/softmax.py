@@ -10,7 +10,7 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints
 from pyhetint.numerics.grouping import blocks
-from pyhetint.numerics.newton import WORTH_ROUGH, Solver, maximize
+from pyhetint.numerics.newton import ROUGH_ENOUGH, WORTH_ROUGH, Solver, maximize
 
 RIDGE = 20.0
 # Pins the intercepts' common level, and any intercept that the data would send to infinity.
@@ -21,6 +21,8 @@ _MAX_DENSE = 600
 _MAX_COUPLED = 2_000
 # The approximation is exact along terms whose class means lie this many deviations apart.
 _APART = 1.0
+# Below this, a probability or its numerator may have underflowed in single precision.
+_LEAST_SINGLE = 1e-25
 
 
 class _Chunk(NamedTuple):
@@ -73,12 +75,23 @@ class Softmax:
         return probabilities(self.base, self.terms, coefficients)
 
     def observed(self, coefficients: Floats) -> Floats:
-        """Each unit's probability of its own class."""
-        observed = np.empty(len(self.chosen))
-        for part in blocks(len(observed), len(self.base)):
-            mass, total = _masses(self.base[:, part], self.terms[:, part], coefficients)
-            observed[part] = mass[self.chosen[part], np.arange(len(total))] / total
-        return observed
+        """Each unit's probability of its own class, as precise as the coefficients are."""
+        if len(self.chosen) >= ROUGH_ENOUGH:
+            with np.errstate(all="ignore"):
+                own, total = self._own_masses(coefficients, np.float32)
+                if np.minimum(own, observed := own / total).min() > _LEAST_SINGLE:
+                    return observed
+        own, total = self._own_masses(coefficients, np.float64)
+        return own / total
+
+    def _own_masses(self, coefficients: Floats, precision: type) -> tuple[Floats, Floats]:
+        """The numerators and denominators of `observed`."""
+        own, total = np.empty((2, len(self.chosen)))
+        for part in blocks(len(own), len(self.base)):
+            arrays = self.base[:, part], self.terms[:, part], coefficients
+            mass, total[part] = _masses(*(each.astype(precision, copy=False) for each in arrays))
+            own[part] = mass[self.chosen[part], np.arange(mass.shape[1])]
+        return own, total
 
     def curvature(self, coefficients: Floats) -> Solver:
         """A function that applies the inverse of minus the Hessian to classes-by-terms arrays."""
@@ -166,10 +179,14 @@ class Softmax:
         value = float(np.vdot(coefficients, self._totals - penalty / 2))
         gradient = self._totals - penalty
         coefficients = coefficients.astype(parts[0].terms.dtype)
+        sloped = coefficients[:, 1:].any()
         for base, terms, weighted in parts:
-            mass = coefficients @ terms
-            np.exp(mass, out=mass)
-            mass *= base
+            if sloped:
+                mass = coefficients @ terms
+                np.exp(mass, out=mass)
+                mass *= base
+            else:
+                mass = np.exp(coefficients[:, :1]) * base
             total = mass.sum(axis=0)
             value -= float(np.log(total) @ weighted[0])
             gradient -= mass @ (weighted / total).T

@@ -10,6 +10,15 @@ from pyhetint._types import Floats, Ints
 _ALIASED = 1e-10
 # ...and constant when its spread is this small beside its size.
 _CONSTANT = 1e-13
+# BLAS multiplies up to so many lines, if they are this long, faster one at a time.
+_FEW, _LONG = 4, 8_000
+
+
+def cross_products(lines: Floats) -> Floats:
+    """``lines @ lines.T``."""
+    if 0 < len(lines) <= _FEW and lines.shape[1] >= _LONG:
+        return np.array([lines @ line for line in lines])
+    return lines @ lines.T
 
 
 def standardize(values: Floats) -> Floats:
@@ -22,7 +31,7 @@ def standardize_with_kept(values: Floats) -> tuple[Floats, Ints]:
     size = np.maximum(values.max(axis=1), -values.min(axis=1))
     values /= np.where(size > 0, size, 1.0)[:, None]
     values -= values.mean(axis=1, keepdims=True)
-    covariance = values @ values.T / values.shape[1]
+    covariance = cross_products(values) / values.shape[1]
     spread = np.sqrt(covariance.diagonal())
     scale = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > _CONSTANT)
     kept, _ = inverse_root(covariance * np.outer(scale, scale))
@@ -35,7 +44,7 @@ def whiten(terms: Floats) -> Floats:
 
     A ridge or a distance on these does not depend on how the terms were parametrised.
     """
-    kept, root = inverse_root(terms @ terms.T / terms.shape[1])
+    kept, root = inverse_root(cross_products(terms) / terms.shape[1])
     whitened = np.empty((len(kept) + 1, terms.shape[1]))
     whitened[0] = 1.0
     np.matmul(root, terms if len(kept) == len(terms) else terms[kept], out=whitened[1:])

@@ -158,7 +158,9 @@ class Stratum:
         if cell.exposure not in self._possible:
             allowed = np.ones(self.compositions.shape[1], dtype=bool)
             for table, level in zip(self.reachable, cell.exposure, strict=True):
-                allowed &= table[level]
+                # Every composition allows the lowest level.
+                if level:
+                    allowed &= table[level]
             self._possible[cell.exposure] = allowed
         return self._possible[cell.exposure]
 

@@ -65,7 +65,7 @@ def units_of(spans: dict[Cell, slice]) -> slice | Ints:
 def _scale(shares: Floats, own: Floats, common: Floats, spread: float) -> Floats:
     """By group, from its term's variance, its covariance with the mean, and the mean's variance."""
     kept = 1 + shares * (shares * spread - 2 * common) / np.maximum(own, 1e-300)
-    return np.minimum(np.maximum(kept, _LEAST_KEPT), 1.0) ** -0.5
+    return 1 / np.sqrt(np.minimum(np.maximum(kept, _LEAST_KEPT), 1.0))
 
 
 def leverage_scale(leverage: Floats) -> Floats:

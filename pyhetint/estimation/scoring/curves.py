@@ -87,7 +87,7 @@ class Curve:
     exposure: tuple[int, ...]
     axes: dict[int, HeldCounts | None]
 
-    def _seen(self, axis: int, units: slice | Ints) -> tuple[Floats, Ints]:
+    def _seen(self, axis: int, units: slice) -> tuple[Floats, Ints]:
         """The units' counts and numbers of neighbours; a given exposure's values count as such."""
         stratum, memory = self.fitted.stratum, self.fitted.memory
         if (key := (Variable, axis)) not in memory:
@@ -98,9 +98,13 @@ class Curve:
         return counts[units], sizes[units]
 
     @cached_property
-    def _units(self) -> Ints:
-        spans = (self.fitted.stratum.span(Cell(z, self.exposure)) for z in (0, 1))
-        return np.concatenate([np.arange(span.start, span.stop) for span in spans])
+    def _spans(self) -> list[slice]:
+        """The untreated units at this exposure, and the treated ones."""
+        return [self.fitted.stratum.span(Cell(z, self.exposure)) for z in (0, 1)]
+
+    def _seen_in_both(self, axis: int) -> tuple[Floats, Ints]:
+        counts, sizes = zip(*(self._seen(axis, span) for span in self._spans), strict=True)
+        return np.concatenate(counts), np.concatenate(sizes)
 
     @cached_property
     def _terms(self) -> list[tuple[Variable, int]]:
@@ -110,14 +114,13 @@ class Curve:
         variables = []
         for share, axis in ((share, axis) for share in (first, not first) for axis in self.axes):
             if share == first or np.ptp(stratum.compositions[axis]):
-                values = Variable(axis, share).of(*self._seen(axis, self._units))
+                values = Variable(axis, share).of(*self._seen_in_both(axis))
                 variables.append(Variable(axis, share, values.mean(), values.std() or 1.0))
         return [(variable, power) for power in range(1, _DEGREE + 1) for variable in variables]
 
     def _weights(self, z: int) -> Floats:
         """What a cell's units count for in its regressions."""
-        stratum = self.fitted.stratum
-        span = stratum.span(Cell(z, self.exposure))
+        stratum, span = self.fitted.stratum, self._spans[z]
         weights = np.ones(span.stop - span.start)
         if stratum.sample.responded is not None:
             weights *= stratum.sample.responded[stratum.rows[span]]
@@ -126,7 +129,7 @@ class Curve:
     def _projection(self, z: int) -> _Projection:
         if (key := (_Projection, z, self.exposure)) not in self.fitted.memory:
             cell = Cell(z, self.exposure)
-            span, weights = self.fitted.stratum.span(cell), self._weights(z)
+            span, weights = self._spans[z], self._weights(z)
             weights /= weights.sum()
             terms, width = np.empty((len(self._terms), len(weights))), len(self._terms) // _DEGREE
             for line, (variable, _) in zip(terms[:width], self._terms, strict=False):
@@ -196,7 +199,7 @@ class Curve:
         basis = orthonormal @ residuals
         weighted = basis * weights
         along = weighted @ errors
-        group, _ = compress(self.fitted.group[self.fitted.stratum.span(cell)])
+        group, _ = compress(self.fitted.group[self._spans[z]])
         leverage = (group_sums(group, weighted) ** 2).sum(axis=0)
         leverage /= np.maximum(np.bincount(group, weights), 1e-300)
         loadings = (orthonormal @ gap) @ weighted

@@ -52,7 +52,7 @@ class Bin(Curve):
 
     def balancing(self, z: int, target: Floats) -> Floats:
         """Weights on a cell's units that give its covariates the target's totals."""
-        own, span = self._projection(z), self.fitted.stratum.span(Cell(z, self.exposure))
+        own, span = self._projection(z), self._spans[z]
         mass, weights = target.sum(), self._weights(z)
         tilt = own.solve @ (self.covariates @ target - mass * own.centre)
         return (
@@ -61,9 +61,8 @@ class Bin(Curve):
 
     def arms(self, averaging: Averaging, least: int) -> Arms | None:
         """``None`` unless the whole population could be, and has support, in both arms."""
-        fitted, target = self.fitted, averaging.target
+        fitted, target, spans = self.fitted, averaging.target, self._spans
         cells = [Cell(z, self.exposure) for z in (0, 1)]
-        spans = [fitted.stratum.span(cell) for cell in cells]
         weights = [averaging.expected[span] * fitted.inverse[span] for span in spans]
         for cell, span, weight in zip(cells, spans, weights, strict=True):
             allowed = fitted.propensity.allows(cell) if fitted.propensity else None
@@ -108,9 +107,9 @@ class Bin(Curve):
     def fixes_count(self) -> bool:
         """Whether own treatment all but fixes the count, as a fixed number treated does."""
         sample = self.fitted.stratum.sample
-        treatment = sample.treatment[self.fitted.stratum.rows[self._units]]
+        treatment = np.repeat([0, 1], [span.stop - span.start for span in self._spans])
         for axis in () if sample.exposure_map.given else self.axes:
-            counts, sizes = self._seen(axis, self._units)
+            counts, sizes = self._seen_in_both(axis)
             lines = np.array([treatment, sizes, counts], dtype=float)
             lines -= lines.mean(axis=1, keepdims=True)
             moments = lines @ lines.T / len(counts)
@@ -124,8 +123,7 @@ class Bin(Curve):
         """A cell's units' chance of their counts under an allocation, over the chance they had."""
         if self.fitted.within_cell is None:
             return None
-        stratum = self.fitted.stratum
-        span = stratum.span(Cell(z, self.exposure))
+        stratum, span = self.fitted.stratum, self._spans[z]
         ratio = 1 / np.maximum(self.fitted.within_cell[span], 1e-100)
         for axis in self.axes:
             totals = self._held(axis).total(1.0, alphas[axis])
@@ -135,7 +133,7 @@ class Bin(Curve):
 
     def beyond(self, z: int, alphas: Sequence[float]) -> Floats:
         """Per composition, an allocation's chance of a count or share well past those seen."""
-        span = self.fitted.stratum.span(Cell(z, self.exposure))
+        span = self._spans[z]
         inside = np.ones(self.fitted.stratum.compositions.shape[1])
         for axis in self.axes:
             held = self._held(axis)

@@ -32,6 +32,14 @@ class Batch(NamedTuple):
     columns: Ints | slice
 
 
+class Distinct(NamedTuple):
+    """``rows`` whose neighbours differ, and ``repeats`` that have those of their ``originals``."""
+
+    rows: Ints
+    repeats: Ints
+    originals: Ints
+
+
 @dataclass(frozen=True, eq=False)
 class Axis:
     """One axis of a sample's exposure. Arrays run over the sample's rows."""
@@ -65,6 +73,16 @@ class Axis:
             return values @ self.ties
         totals = np.bincount(self.sample.cluster, values).take(self.sample.cluster)
         return (totals - values) * self.members
+
+    def distinct(self, marked: Bools) -> Distinct:
+        """Of the marked rows. In a cluster, those that are not members have the same neighbours."""
+        rows = np.flatnonzero(marked)
+        if self.ties is not None or not len(outside := rows[~self.members[rows]]):
+            return Distinct(rows, rows[:0], rows[:0])
+        cluster = self.sample.cluster[outside]
+        first = np.diff(cluster, prepend=-1) != 0
+        kept = np.concatenate([rows[self.members[rows]], outside[first]])
+        return Distinct(kept, outside, outside[first][first.cumsum() - 1])
 
     def bounds(self, level: Ints | int, sizes: Ints) -> tuple[Ints, Ints]:
         """For so many neighbours, the lowest count at a level and the first one past it."""

@@ -12,7 +12,7 @@ import numpy as np
 from pyhetint._parallel import in_threads
 from pyhetint._types import Floats, Ints
 from pyhetint.errors import DataError
-from pyhetint.nuisance.propensity.counts import Axis, axes_of
+from pyhetint.nuisance.propensity.counts import Axis, Distinct, axes_of
 from pyhetint.numerics.binomial_tails import ManyTrials
 from pyhetint.numerics.grouping import blocks
 from pyhetint.sample.arrays import Sample
@@ -84,6 +84,7 @@ class _Levels:
                 found[rows] = sums[np.searchsorted(starts, lowest[rows]), column]
         for rows, counts in self._approximations():
             found[rows] = counts.between(lowest[rows], past[rows])
+        found[self._many.repeats] = found[self._many.originals]
         return found
 
     def _tabulate(self, levels: Ints) -> Floats:
@@ -100,11 +101,18 @@ class _Levels:
             for line, level in zip(table, levels.tolist(), strict=True):
                 lowest, past = self.axis.bounds(level, np.arange(own.max() + 1))
                 line[rows] = counts.between(lowest[own], past[own])
+        for line in table:
+            line[self._many.repeats] = line[self._many.originals]
         return table
 
+    @cached_property
+    def _many(self) -> Distinct:
+        """The rows with too many neighbours for their exact distribution."""
+        return self.axis.distinct(self.axis.sizes > self._exact)
+
     def _approximations(self) -> Iterable[tuple[Ints, ManyTrials]]:
-        """The rows with too many neighbours for their exact distribution, in blocks."""
-        if len(many := np.flatnonzero(self.axis.sizes > self._exact)):
+        """The distinct ones of those, in blocks."""
+        if len(many := self._many.rows):
             mean = self.axis.total(self._probability)
             variance = self.axis.total(self._probability * (1 - self._probability))
             for rows in (many[part] for part in blocks(len(many), 8)):
@@ -159,10 +167,10 @@ class Independent:
         table = np.empty((len(cells), len(rows)))
         for part in blocks(len(rows), sum(map(len, needed)), 16_384):
             some = rows[part]
-            treated = self.probability[some]
+            treated = self.probability.take(some)
             arms = 1 - treated, treated
             factors = [
-                {level: known[level][some] for level in levels}
+                {level: known[level].take(some) for level in levels}
                 for known, levels in zip(lines, needed, strict=True)
             ]
             for line, cell in zip(table[:, part], cells, strict=True):
