@@ -42,7 +42,7 @@ class Support:
         for fitted in fit.strata:
             self._strata.setdefault(fitted.stratum.subset, []).append(fitted)
         self._populations: dict[Hashable, Population] = {}
-        self._compositions: dict[Hashable, Bools | None] = {}
+        self._compositions: dict[tuple[FittedStratum, Scope], Bools] = {}
         self._exposures: dict[int, tuple[list[tuple[int, ...]], bool]] = {}
         self._met: dict[Population, list[FittedStratum]] = {}
         self._counts: dict[tuple[FittedStratum, Population, Cell], tuple[int, bool]] = {}
@@ -168,16 +168,12 @@ class Support:
 
     def _allowing(self, fitted: FittedStratum, cells: Sequence[Cell], scope: Scope) -> Bools | None:
         """The scope's compositions that allow all the cells' exposures, if there are any."""
-        key = fitted, scope, *dict.fromkeys(cell.exposure for cell in cells)
-        if key not in self._compositions:
-            if not cells:
-                found = fitted.stratum.composition_totals(scope.covers(fitted) * 1.0) > 0
-            elif (fewer := self._allowing(fitted, cells[1:], scope)) is None:
-                return None
-            else:
-                found = fewer & fitted.stratum.possible(cells[0])
-            self._compositions[key] = found if np.count_nonzero(found) else None
-        return self._compositions[key]
+        if (found := self._compositions.get((fitted, scope))) is None:
+            found = fitted.stratum.composition_totals(scope.covers(fitted) * 1.0) > 0
+            self._compositions[fitted, scope] = found
+        for cell in cells:
+            found = found & fitted.stratum.possible(cell)
+        return found if np.count_nonzero(found) else None
 
     def _population(self, eligible: _Eligible, scope: Scope) -> Population:
         key: tuple[Hashable, ...] = (scope,)

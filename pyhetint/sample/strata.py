@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
+from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -207,8 +208,7 @@ class Stratum:
 
 def name_exposure(sample: Sample, exposure: tuple[int, ...]) -> tuple[str, ...]:
     """An exposure's levels as labels print them."""
-    names = sample.exposure_map.names
-    return tuple(names[axis][level] for axis, level in enumerate(exposure))
+    return tuple(map(getitem, sample.exposure_map.names, exposure))
 
 
 def name_cell(sample: Sample, cell: Cell) -> str:

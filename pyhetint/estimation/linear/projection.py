@@ -34,6 +34,15 @@ class _Moved(NamedTuple):
     deviations: list[tuple[slice, Floats]]
 
 
+class _Anchors(NamedTuple):
+    """Cells to predict, the cells and units that they stand for, and each one's part in those."""
+
+    predicted: list[Cell]
+    cells: Ints
+    units: slice | Ints
+    parts: Floats
+
+
 class Part:
     """A line on one stratum. Arrays with two axes are coefficients by units.
 
@@ -87,31 +96,45 @@ class Part:
         self.loadings, self._predicted = self.weights.copy(), np.zeros_like(self.weights)
         self.errors, self._means = stratum.outcome.copy(), np.zeros_like(pi.shares)
         self._moves: list[_Moved] = []
-        for cell, cells, units, parts in _anchors(fitted):
-            prediction, mix = fitted.outcome.predict(cell), self._mix(cells, parts)
-            part = parts[np.searchsorted(cells, stratum.cell[units])] if len(cells) > 1 else 1.0
-            self.errors[units] -= part * prediction[units]
-            if len(cells) == 1 and (moved := self._toward_both_arms(cell, mix)):
-                prediction += moved.move.predicted
-                self.errors[units] -= moved.move.explained
-                self._moves.append(moved)
-            means = ratio(pi.totals(target * prediction), self._cloud.masses)
-            self._means[cells] += parts[:, None] * means
-            self._predicted += pi.by_unit(mix) * prediction
-            if self._fixed:
-                continue
-            if mix.shape[1] == len(cells) == 1:
-                # Within one class the coefficients' imbalances are multiples of one another.
-                imbalance = target * pi.shares[cells[0], 0]
-                imbalance[units] -= self.unsigned[units]
-                span, loadings = fitted.outcome.loadings(cell, imbalance)
-                self.loadings[:, span] += ratio(mix, pi.shares[cells]) * loadings
-            else:
-                imbalance = target * pi.by_unit(mix)
-                imbalance[:, units] -= part * self.weights[:, units]
-                span, loadings = fitted.outcome.loadings(cell, imbalance)
-                self.loadings[:, span] += loadings
+        for anchors in _anchors(fitted):
+            mixes = self._mixes(anchors.cells, anchors.parts)
+            means = [
+                self._predict(anchors, *each)
+                for each in zip(anchors.predicted, anchors.parts, mixes, strict=True)
+            ]
+            self._means[anchors.cells] = anchors.parts.T @ means
         return self._predicted @ target + self.weights @ self.errors
+
+    def _predict(self, anchors: _Anchors, cell: Cell, parts: Floats, mix: Floats) -> Floats:
+        """Add a cell's part in the predictions, errors and loadings; give its mean by class."""
+        fitted, target, pi = self._fitted, self.averaging.target, self._cloud.pi
+        _, cells, units, _ = anchors
+        prediction = fitted.outcome.predict(cell)
+        part: Floats | float = 1.0
+        if len(cells) > 1:
+            part = parts[np.searchsorted(cells, fitted.stratum.cell[units])]
+        self.errors[units] -= part * prediction[units]
+        if len(cells) == 1 and (moved := self._toward_both_arms(cell, mix)):
+            prediction += moved.move.predicted
+            self.errors[units] -= moved.move.explained
+            self._moves.append(moved)
+        means = ratio(pi.totals(target * prediction), self._cloud.masses)
+        by_unit = pi.by_unit(mix)
+        self._predicted += by_unit * prediction
+        if self._fixed:
+            return means
+        if mix.shape[1] == len(cells) == 1:
+            # Within one class the coefficients' imbalances are multiples of one another.
+            imbalance = target * pi.shares[cells[0], 0]
+            imbalance[units] -= self.unsigned[units]
+            span, loadings = fitted.outcome.loadings(cell, imbalance)
+            self.loadings[:, span] += ratio(mix, pi.shares[cells]) * loadings
+        else:
+            imbalance = target * by_unit
+            imbalance[:, units] -= part * self.weights[:, units]
+            span, loadings = fitted.outcome.loadings(cell, imbalance)
+            self.loadings[:, span] += loadings
+        return means
 
     def finish(self, coefficients: Floats) -> None:
         """Work out the influence values about the line that all strata gave."""
@@ -142,8 +165,8 @@ class Part:
     def mixture(self, index: int) -> Iterator[tuple[Cell, Floats]]:
         """Each cell, with its coefficient for every unit."""
         for position, cell in enumerate(self.averaging.fitted.stratum.cells):
-            mix = self._mix(np.array([position]), np.ones(1))[index]
-            yield cell, mix[self._cloud.pi.classes]
+            (mix,) = self._mixes(np.array([position]), np.ones((1, 1)))
+            yield cell, mix[index, self._cloud.pi.classes]
 
     def _centred(self, by_cell: Floats) -> Floats:
         """Each unit's own cell's values, less their mean in its class."""
@@ -153,10 +176,11 @@ class Part:
     def _pooled(self, values: Floats | float) -> Floats:
         return np.bincount(self._pool, self.unsigned * values, len(self._pool_masses))
 
-    def _mix(self, cells: Ints, parts: Floats) -> Floats:
-        """Coefficients by classes: the sum over some cells of their ``parts`` of pi f."""
-        shares = parts[:, None] * self._cloud.pi.shares[cells]
-        return self._by_cell[:, cells] @ shares - self._class_means * shares.sum(axis=0)
+    def _mixes(self, cells: Ints, parts: Floats) -> Iterator[Floats]:
+        """For each line of ``parts``, coefficients by classes: its sum over some cells of pi f."""
+        by_cell, shares = self._by_cell[:, cells], self._cloud.pi.shares[cells]
+        for line, total in zip(parts, parts @ shares, strict=True):
+            yield (by_cell * line) @ shares - self._class_means * total
 
     def _moment(self, table: Floats) -> Floats:
         """Coefficients by classes: the sum over the cells of pi f times a table."""
@@ -220,11 +244,8 @@ class Part:
         return self.errors / np.sqrt(np.maximum(1 - leverage, 1e-6))
 
 
-def _anchors(fitted: FittedStratum) -> Iterator[tuple[Cell, Ints, slice | Ints, Floats]]:
-    """The cells to predict, each with the cells and units it stands for, and its part in each.
-
-    Where an arm's predictions are linear in the exposure, a few cells stand for all the others.
-    """
+def _anchors(fitted: FittedStratum) -> Iterator[_Anchors]:
+    """Where an arm's predictions are linear in the exposure, a few cells stand for the others."""
     from scipy.linalg import qr
 
     stratum = fitted.stratum
@@ -233,7 +254,7 @@ def _anchors(fitted: FittedStratum) -> Iterator[tuple[Cell, Ints, slice | Ints, 
         if fitted.outcome.on_trend(cell):
             trends.setdefault(cell.z, []).append(position)
         else:
-            yield cell, np.array([position]), stratum.cells[cell], np.ones(1)
+            yield _Anchors([cell], np.array([position]), stratum.cells[cell], np.ones((1, 1)))
     for positions in map(np.array, trends.values()):
         exposure = edges_of(stratum)[:, positions]
         exposure -= exposure.mean(axis=1, keepdims=True)
@@ -241,5 +262,5 @@ def _anchors(fitted: FittedStratum) -> Iterator[tuple[Cell, Ints, slice | Ints, 
         points = np.vstack([np.ones(len(positions)), root @ exposure[kept]])
         corners = qr(points, mode="r", pivoting=True)[1][: len(points)]
         units = np.flatnonzero(np.isin(stratum.cell, positions))
-        for corner, parts in zip(corners, np.linalg.solve(points[:, corners], points), strict=True):
-            yield cells[positions[corner]], positions, units, parts
+        parts = np.linalg.solve(points[:, corners], points)
+        yield _Anchors([cells[k] for k in positions[corners]], positions, units, parts)
