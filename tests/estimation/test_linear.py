@@ -174,6 +174,28 @@ def test_shares_give_the_effect_of_a_unit_of_share(sizes):
         assert line.bse["peer"] < 0.5
 
 
+@pytest.mark.parametrize("estimator", [phi.aipw, phi.ipw])
+@pytest.mark.parametrize("strays", [0, 2])
+def test_an_exposure_that_varies_within_one_bin_alone_has_no_line(estimator, strays):
+    data = clusters(1500, (6, 6))
+    data["role"] = np.tile([*"aabbbb"], 1500)
+    data.loc[data.index.isin(6 * np.arange(strays) + 2), ["role", "z"]] = "a", 1
+    data.loc[(data.cluster < strays) & (data.role == "a"), "z"] = 1
+    formula = "y ~ z | exposure(cluster, subsets=role, bins={'a': [0, 2]}) + x + mean(x)"
+    line = estimator(formula, with_outcome(data)).fit().linear()
+    assert set(line.tidy().subset) == {"b"}
+    assert abs(line.params["peer_b(a)"] - 0.3) < 3 * line.bse["peer_b(a)"] < 0.6
+    assert len(line.skipped) == 5
+    assert line.skipped.reason.str.contains("exposure to a varies only within one bin").all()
+
+
+def test_a_single_bin_asks_for_finer_ones(homes):
+    results = phi.aipw("y ~ z | exposure(cluster, bins=[0]) + x", homes).fit()
+    for method in (results.linear, results.test_linear):
+        with pytest.raises(phi.PyhetintError, match="needs finer bins="):
+            method()
+
+
 @pytest.mark.parametrize("bins", ["", ", bins=[0, 1, 2]"])
 def test_a_given_number_has_its_slope_with_or_without_bins(homes, bins):
     dose = (6 * np.random.default_rng(1).random(len(homes)) ** 2).round(1)
@@ -265,7 +287,7 @@ def test_a_pure_control_arm_identifies_only_the_spillover(villages, strays, reas
 
 def test_size_cannot_stand_in_for_exposure(villages):
     half = villages.groupby("cluster").cumcount() < villages["n"] // 2
-    formula = "y ~ z | exposure(cluster, measure='count', bins=[0, 100])"
+    formula = "y ~ z | exposure(cluster, measure='count', bins=[0, 7, 10])"
     results = phi.aipw(formula, with_outcome(villages.assign(z=half * 1))).fit()
     with pytest.raises(phi.SupportError, match="No coefficient"):
         results.linear()

@@ -11,6 +11,7 @@ from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.linear.line import Cloud, Line
 from pyhetint.estimation.linear.regressors import Regressor, Spread
 from pyhetint.nuisance.outcome.ols import OlsFit
+from pyhetint.numerics.grouping import count_distinct
 
 
 def faults(fit: Fit, line: Line) -> list[str | None]:
@@ -19,6 +20,11 @@ def faults(fit: Fit, line: Line) -> list[str | None]:
     A smooth pi may hold variation that only a model sees, so the observed cells must have it too.
     """
     clouds, least = line.planned, fit.settings.min_clusters
+    for axis, name in enumerate(fit.sample.exposure_map.axes):
+        if _in_one_bin(clouds, axis, least):
+            what = f"exposure to {name}" if name else "exposure"
+            reason = f"the {what} varies only within one bin, so the line needs finer bins="
+            return [reason] * len(line.regressors)
     values = [cloud.by_cell(line.regressors, line.centre) for cloud in clouds]
     weighted = Spread.total(map(Cloud.spread, clouds, values))
     seen = _observed(clouds, values, [cloud.pi.seen for cloud in clouds])
@@ -41,6 +47,23 @@ def faults(fit: Fit, line: Line) -> list[str | None]:
         else:
             reasons.append(None)
     return reasons
+
+
+def _in_one_bin(clouds: Sequence[Cloud], axis: int, least: int) -> bool:
+    """Whether an exposure varies within its commonest bin, and few error groups lie outside it.
+
+    The cells then tell its slope only by chance, and the other coefficients depend on that slope.
+    """
+    varies, outside = False, []
+    for cloud in clouds:
+        if cloud.unbinned is None:
+            return False
+        fitted, units = cloud.pi.fitted, np.flatnonzero(cloud.pi.weights)
+        level = fitted.stratum.sample.exposure[axis, fitted.stratum.rows[units]]
+        inside = level == np.bincount(level).argmax()
+        varies |= bool(np.ptp(cloud.unbinned[axis, units[inside]]))
+        outside.append(fitted.group[units[~inside]])
+    return varies and count_distinct(np.concatenate(outside)) < least
 
 
 def _tied(line: Line, values: list[Floats], seen: Spread) -> Bools:

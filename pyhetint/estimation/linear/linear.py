@@ -44,7 +44,10 @@ def plan_linear(
             else:
                 plan.skipped.append((term, reason))
     if not plan.estimands:
-        listed = "; ".join(f"{term.label}: {reason}" for term, reason in plan.skipped[:3])
+        first: dict[str, str] = {}
+        for term, reason in plan.skipped:
+            first.setdefault(reason, f"{term.label}: {reason}")
+        listed = "; ".join(list(first.values())[:3])
         raise SupportError(f"No coefficient of the line can be estimated ({listed}).")
     plan.notes += _notes(fit, [line for _, line in lines])
     return plan

@@ -56,6 +56,8 @@ def on_the_line(
         forms = _added(fit, lines, [_beyond(line, curves, supported=False) for line in lines])
         text += f", against a {'cubic' if cubic else 'quadratic'} in the exposure"
     if not forms:
+        if all(reasons := [reason for line in lines for reason in faults(fit, line)]):
+            raise SupportError(f"There is no line to test ({reasons[0]}).")
         raise SupportError(
             "The line has a coefficient for every cell, so there is nothing to test."
         )
