@@ -11,8 +11,9 @@ from pyhetint._parallel import in_threads
 from pyhetint.numerics import softmax
 from pyhetint.numerics.grouping import compress, extent, group_sums, stable_order
 from pyhetint.numerics.leverage import correct
+from pyhetint.numerics.newton import ROUGH_ENOUGH
 from pyhetint.numerics.poisson_binomial import leave_one_out, poisson_binomial
-from pyhetint.numerics.standardize import standardize, whiten
+from pyhetint.numerics.standardize import cross_products, standardize, whiten
 
 CHANCES = st.one_of(st.sampled_from([0.0, 1.0, 0.5, 1e-9, 1 - 1e-9]), st.floats(1e-4, 1 - 1e-4))
 
@@ -62,6 +63,28 @@ def test_every_route_through_the_softmax_reaches_one_maximum(monkeypatch):
         gradient = ((chosen == np.arange(5)[:, None]) - model.probabilities(coefficients)) @ terms.T
         assert converged
         np.testing.assert_allclose(gradient, coefficients * [0, 20, 20], atol=1e-3)
+
+
+@pytest.mark.parametrize("smallest", [1.0, 1e-60])
+def test_a_large_softmax_gives_the_probabilities_of_double_precision(monkeypatch, smallest):
+    rng, size = np.random.default_rng(1), ROUGH_ENOUGH
+    terms = rng.normal(size=(2, size))
+    chosen = np.argmax(rng.normal(size=(5, 2)) @ terms + rng.gumbel(size=(5, size)), axis=0)
+    order = np.argsort(chosen)
+    terms, chosen, base = whiten(standardize(terms))[:, order], chosen[order], np.ones((5, size))
+    base[0, 0] = smallest
+    model = softmax.Softmax(base, terms, chosen, None)
+    found = model.observed(model.fit()[0])
+    monkeypatch.setattr(softmax, "WORTH_ROUGH", np.inf)
+    mass = base * np.exp(model.fit()[0] @ terms)
+    np.testing.assert_allclose(found, mass[chosen, np.arange(size)] / mass.sum(axis=0), rtol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(0, 9_000), (3, 9_000), (3, 50), (7, 9_000)])
+def test_cross_products_are_those_of_every_pair_of_lines(shape):
+    lines = np.random.default_rng(0).normal(size=shape)
+    expected = np.einsum("iu,ju->ij", lines, lines)
+    np.testing.assert_allclose(cross_products(lines), expected, atol=1e-9)
 
 
 def test_a_wide_softmax_takes_few_steps_when_size_rules_classes_out(monkeypatch):

@@ -11,12 +11,25 @@ from sklearn.linear_model import LogisticRegression
 import pyhetint as phi
 from pyhetint import _parallel
 from pyhetint.nuisance.propensity.dispersion import shared_deviation
+from pyhetint.nuisance.propensity.independent import OWN, Independent
+from pyhetint.sample.strata import Cell
 
 SHARES = "y ~ z | exposure(c, measure='share', bins=[0, 0.3, 0.7]) + x"
 
 
 def others(d):
     return d.groupby("c").z.transform("sum") - d.z
+
+
+def test_approximate_counts_are_close_to_exact_ones_in_and_outside_a_subset(villages):
+    d = villages([5, 30, 60, 90] * 5)
+    d.loc[d.c == 3, "role"] = "a"
+    formula = "y ~ z | exposure(c, subsets=role, bins=[0, 12, 20])"
+    sample = phi.ipw(formula, d)._sample
+    probability, rows = expit(d.x + d.level).to_numpy()[sample.position], np.arange(len(d))
+    cells = [*(Cell(z, tuple(exposure)) for z, *exposure in np.ndindex(2, 3, 3)), OWN]
+    found, exact = (Independent(sample, probability, most).cells(rows, cells) for most in (16, 99))
+    np.testing.assert_allclose(found, exact, atol=0.005)
 
 
 @pytest.mark.parametrize("deviation", [0.0, 0.7, 2.0])
