@@ -105,7 +105,11 @@ class FittedStratum:
 
     @cached_property
     def memory(self) -> dict[Hashable, Any]:
-        """Room for what scoring works out once and uses again."""
+        """Room for what scoring works out once and uses again.
+
+        Nothing in it may refer to this object, or a discarded fit would keep its arrays until
+        Python next looks for cycles.
+        """
         return {}
 
     @cached_property

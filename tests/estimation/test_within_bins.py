@@ -1,5 +1,8 @@
 """Allocations and direct effects when the outcome moves with the count inside a level."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from scipy.stats import binom
@@ -34,6 +37,19 @@ def test_an_allocation_on_binned_shares(villages, estimator, options):
     found = estimator(SHARES, villages, **options).fit().allocation([0.3, 0.7])
     assert_near(found, "indirect(0.7,0.3)", 0.8, 0.05)
     assert_near(found, "direct(0.3)", 1.0, 0.05)
+
+
+@pytest.mark.parametrize("absorbed", ["", " | group"])
+def test_discarded_results_free_their_arrays_at_once(villages, absorbed):
+    gc.disable()
+    try:
+        results = phi.aipw(SHARES + absorbed, villages).fit()
+        results.allocation([0.3, 0.7])
+        stratum = weakref.ref(results._support.fit.strata[0])
+        del results
+        assert stratum() is None
+    finally:
+        gc.enable()
 
 
 def test_a_learner_and_groups(villages):

@@ -36,7 +36,10 @@ class AbsorbedCounts:
     """
 
     def __init__(self, task: Task, fitted: FittedStratum, bases: dict[Cell, Floats]) -> None:
-        stratum, self._fitted, self._bases = fitted.stratum, fitted, bases
+        stratum = self._stratum = fitted.stratum
+        self._bases = bases
+        # The residuals of ``ols`` have no correction for leverage.
+        self._group, self._power = fitted.group, 0.0 if fitted.propensity is None else 0.5
         self._terms = OutcomeTerms(stratum, task.matrix, task.min_clusters)
         self._common = common_part(self._terms, task.matrix.absorbed)
         self._weights = np.ones(len(stratum)) if stratum.weights is None else stratum.weights
@@ -44,19 +47,14 @@ class AbsorbedCounts:
         self.model = self._fit(self.curves)
 
     @cached_property
-    def residuals(self) -> Floats | None:
-        """Those of the outcome model, had the curves been among its terms."""
-        fitted = self._fitted
-        if fitted.residuals is None:
-            return None
-        # The residuals of ``ols`` have no correction for leverage.
-        power = 0.0 if fitted.propensity is None else 0.5
-        return fitted.residuals - self.model.residuals(fitted.group, power)
+    def residuals(self) -> Floats:
+        """The curves' part in the outcome model's residuals."""
+        return self.model.residuals(self._group, self._power)
 
     def loadings(self, pull: Floats) -> Floats:
         """The derivative of ``pull @ curves`` in the outcomes."""
         values = _solve(self._curves_left, self._through(pull / self._weights), self._weights)
-        return self._weights * self._errors(values, self._fitted.stratum.cells)
+        return self._weights * self._errors(values, self._stratum.cells)
 
     def _fit(self, values: Floats) -> CorrectedForLeverage:
         return fit_around(self._terms, self._common, values)[0]
@@ -65,7 +63,7 @@ class AbsorbedCounts:
         """What the outcome model leaves of some values, in some cells."""
         model, errors = self._fit(values), values.copy()
         for cell in cells:
-            span = self._fitted.stratum.span(cell)
+            span = self._stratum.span(cell)
             errors[span] -= model.predict(cell)[span]
         return errors
 
@@ -73,7 +71,7 @@ class AbsorbedCounts:
         """Each cell's curve through some values."""
         curves = np.zeros(len(values))
         for cell, basis in self._bases.items():
-            span = self._fitted.stratum.span(cell)
+            span = self._stratum.span(cell)
             weights = self._weights[span]
             curves[span] = basis @ (weights * values[span]) / weights.sum() @ basis
         return curves

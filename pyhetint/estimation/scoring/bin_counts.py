@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from pyhetint._types import Floats
@@ -27,7 +29,7 @@ class HeldCounts:
         self.counts, self.sizes = counts[inside], sizes[self._column]
         self._chances: dict[float, Floats] = {}
 
-    @property
+    @cached_property
     def several(self) -> bool:
         """Whether the count can vary within the level, for some number of neighbours."""
         return bool((self._column[1:] == self._column[:-1]).any())

@@ -6,8 +6,10 @@ that the covariates predict.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -109,14 +111,18 @@ class Curve:
     @cached_property
     def _terms(self) -> list[tuple[Variable, int]]:
         """The polynomial's variables and powers, the most needed first."""
+        if (key := (Curve._variables, self.exposure)) not in self.fitted.memory:
+            self.fitted.memory[key] = list(self._variables())
+        variables = self.fitted.memory[key]
+        return [(variable, power) for power in range(1, _DEGREE + 1) for variable in variables]
+
+    def _variables(self) -> Iterator[Variable]:
         stratum = self.fitted.stratum
         first = stratum.sample.exposure_map.measure == "share"
-        variables = []
-        for share, axis in ((share, axis) for share in (first, not first) for axis in self.axes):
+        for share, axis in product((first, not first), self.axes):
             if share == first or np.ptp(stratum.compositions[axis]):
                 values = Variable(axis, share).of(*self._seen_in_both(axis))
-                variables.append(Variable(axis, share, values.mean(), values.std() or 1.0))
-        return [(variable, power) for power in range(1, _DEGREE + 1) for variable in variables]
+                yield Variable(axis, share, values.mean(), values.std() or 1.0)
 
     def _weights(self, z: int) -> Floats:
         """What a cell's units count for in its regressions."""

@@ -225,11 +225,11 @@ class MixtureScore(StratumScore):
             by_unit[span] += values
 
     def _model_residuals(self) -> Floats:
-        residuals = (self._absorbed or self.averaging.fitted).residuals
+        residuals = self.averaging.fitted.residuals
         assert residuals is not None
         if self._absorbed:
+            residuals = residuals - self._absorbed.residuals
             # In the cells of the mix, the curve is left for `_moves` to explain.
-            residuals = residuals.copy()
             for span in self._spans:
                 residuals[span] += self._absorbed.curves[span]
         return residuals

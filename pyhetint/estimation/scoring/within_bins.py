@@ -8,7 +8,6 @@ the bin's treated and untreated units together.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -103,9 +102,14 @@ class Bin(Curve):
         predicted = part @ (other.slopes - own.slopes) @ self.covariates
         return move._replace(predicted=np.add(predicted, level, out=predicted)), influences
 
-    @cached_property
+    @property
     def fixes_count(self) -> bool:
         """Whether own treatment all but fixes the count, as a fixed number treated does."""
+        if (key := (Bin._fixes_count, self.exposure)) not in self.fitted.memory:
+            self.fitted.memory[key] = self._fixes_count()
+        return bool(self.fitted.memory[key])
+
+    def _fixes_count(self) -> bool:
         sample = self.fitted.stratum.sample
         treatment = np.repeat([0, 1], [span.stop - span.start for span in self._spans])
         for axis in () if sample.exposure_map.given else self.axes:
@@ -183,12 +187,8 @@ def bin_of(fit: Fit, fitted: FittedStratum, cell: Cell) -> Bin | None:
     """The bin of a cell with support; it has no ``axes`` if its counts cannot vary."""
     if not is_coarse(fit) or fitted.support.get(cell, 0) < fit.settings.min_clusters:
         return None
-    if (key := (Bin, cell.exposure)) not in fitted.memory:
-        axes: dict[int, HeldCounts | None] = {0: None}
-        if not fit.sample.exposure_map.given:
-            held = [_held_counts(fitted, *pair) for pair in enumerate(cell.exposure)]
-            axes = {k: each for k, each in enumerate(held) if each.several}
-        covariates = fitted.stratum.terms(fit.outcome_task.matrix)
-        fitted.memory[key] = Bin(fitted, covariates, cell.exposure, axes)
-    found: Bin = fitted.memory[key]
-    return found
+    axes: dict[int, HeldCounts | None] = {0: None}
+    if not fit.sample.exposure_map.given:
+        held = [_held_counts(fitted, *pair) for pair in enumerate(cell.exposure)]
+        axes = {k: each for k, each in enumerate(held) if each.several}
+    return Bin(fitted, fitted.stratum.terms(fit.outcome_task.matrix), cell.exposure, axes)
