@@ -215,7 +215,7 @@ def fit_models(
     if like is None:
         strata = split_strata(sample, settings.separate)
     else:
-        strata = tuple(_with_outcome(fitted.stratum, sample) for fitted in like.strata)
+        strata = tuple(fitted.stratum.in_sample(sample) for fitted in like.strata)
     task = Task(
         sample,
         strata,
@@ -291,12 +291,3 @@ def _differ_in_outcome_alone(sample: Sample, like: Fit) -> bool:
 
 def _equal(first: Any, second: Any) -> bool:
     return first is second or np.array_equal(first, second)
-
-
-def _with_outcome(stratum: Stratum, sample: Sample) -> Stratum:
-    """The same units in another sample, keeping all that was worked out but their outcomes."""
-    copy = replace(stratum, sample=sample)
-    vars(copy).update({**vars(stratum), "sample": sample})
-    for name in ("outcome", "seen_outcome"):
-        vars(copy).pop(name, None)
-    return copy

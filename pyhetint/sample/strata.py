@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import getitem
 from typing import Any, NamedTuple
@@ -51,6 +51,20 @@ class Stratum:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def in_sample(self, sample: Sample) -> Stratum:
+        """The same units in another sample, keeping all that was worked out but their outcomes."""
+        copy = replace(self, sample=sample)
+        vars(copy).update({**vars(self), "sample": sample})
+        for name in ("outcome", "seen_outcome"):
+            vars(copy).pop(name, None)
+        return copy
+
+    def with_values(self, values: Floats) -> Stratum:
+        """The same units, with these values as their outcomes."""
+        outcome = np.zeros(self.sample.n_rows)
+        outcome[self.rows] = values
+        return self.in_sample(replace(self.sample, outcome=outcome))
 
     @cached_property
     def cell(self) -> Ints:

@@ -189,10 +189,37 @@ def test_an_exposure_that_varies_within_one_bin_alone_has_no_line(estimator, str
     assert line.skipped.reason.str.contains("exposure to a varies only within one bin").all()
 
 
+def test_bins_that_only_tell_sizes_apart_give_no_line():
+    data = clusters(300, (30, 30), confounding=0.0)
+    data = with_outcome(data[(data.cluster < 100) | (data.index % 30 < 3)])
+    with pytest.raises(phi.SupportError, match="use finer bins="):
+        phi.aipw("y ~ z | exposure(cluster, bins=[0, 3])", data).fit().linear()
+
+
+@pytest.mark.parametrize(
+    ("absorbed", "options", "cov_type"),
+    [
+        ("", {}, "cluster"),
+        ("", {}, "score"),
+        ("", {"propensity": phi.Bernoulli(0.5)}, "cluster"),
+        ("", {"outcome": "pooled", "weights": "w", "average": "unit"}, "cluster"),
+        (" | district", {}, "cluster"),
+    ],
+)
+def test_bins_lose_nothing_of_an_exact_line_in_ragged_villages(absorbed, options, cov_type):
+    """Within a bin the count rises with the village's size, which the outcome model picks up."""
+    data = clusters(100, (10, 79), confounding=0.0).eval("district = cluster % 4")
+    data = data.assign(y=data.eval("z + 0.3 * g + 0.1 * z * g + x + 1e-4 * noise"))
+    formula = f"y ~ z | exposure(cluster, bins=[0, 10, 20, 30]) + x{absorbed}"
+    line = phi.aipw(formula, data, **options).fit(cov_type).linear()
+    np.testing.assert_allclose(line.params[LABELS], [1, 0.3, 0.1], atol=1e-4)
+    assert line.bse.max() < 1e-4
+
+
 def test_a_single_bin_asks_for_finer_ones(homes):
     results = phi.aipw("y ~ z | exposure(cluster, bins=[0]) + x", homes).fit()
     for method in (results.linear, results.test_linear):
-        with pytest.raises(phi.PyhetintError, match="needs finer bins="):
+        with pytest.raises(phi.PyhetintError, match="use finer bins="):
             method()
 
 

@@ -15,6 +15,7 @@ from pyhetint.estimation.linear.line import Line
 from pyhetint.estimation.linear.line_outcome import refit_for
 from pyhetint.estimation.linear.projection import Part
 from pyhetint.estimation.linear.regressors import Spread
+from pyhetint.estimation.linear.unbinning import by_instruments
 from pyhetint.estimation.population import Averaging
 from pyhetint.sample.strata import Cell
 
@@ -92,10 +93,14 @@ def _estimate(fit: Fit, line: Line, plain: bool) -> _Estimate:
     models = refit.strata(fit) if refit else {fitted: fitted for fitted in fit.strata}
     controlled = refit is not None and refit.controlled
     cap = _CAP if controlled and line.for_test else np.inf
-    parts = [Part(fit, models[cloud.pi.fitted], cloud, line, plain, cap) for cloud in clouds]
+    strata, solved = [models[cloud.pi.fitted] for cloud in clouds], None
+    if clouds[0].unbinned is not None:
+        solved, strata = by_instruments(fit, line, clouds, strata, refit, cap)
+    parts = [Part(fit, *pair, line, plain, cap) for pair in zip(strata, clouds, strict=True)]
     spread = Spread.total(part.spread for part in parts)
-    inverse = spread.inverse(np.sum([part.derivative() for part in parts], axis=0))
-    coefficients = np.sum([part.estimate(inverse) for part in parts], axis=0)
+    inverse = solved.inverse if solved else spread.inverse()
+    shares = [part.estimate(inverse) for part in parts]
+    coefficients = solved.coefficients if solved else np.sum(shares, axis=0)
     for part in parts:
         part.finish(coefficients)
 

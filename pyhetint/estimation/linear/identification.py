@@ -11,7 +11,7 @@ from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.linear.line import Cloud, Line
 from pyhetint.estimation.linear.regressors import Regressor, Spread
 from pyhetint.nuisance.outcome.ols import OlsFit
-from pyhetint.numerics.grouping import count_distinct
+from pyhetint.numerics.grouping import compress, count_distinct
 
 
 def faults(fit: Fit, line: Line) -> list[str | None]:
@@ -23,7 +23,7 @@ def faults(fit: Fit, line: Line) -> list[str | None]:
     for axis, name in enumerate(fit.sample.exposure_map.axes):
         if _in_one_bin(clouds, axis, least):
             what = f"exposure to {name}" if name else "exposure"
-            reason = f"the {what} varies only within one bin, so the line needs finer bins="
+            reason = f"at any one size the {what} varies only within one bin: use finer bins="
             return [reason] * len(line.regressors)
     values = [cloud.by_cell(line.regressors, line.centre) for cloud in clouds]
     weighted = Spread.total(map(Cloud.spread, clouds, values))
@@ -50,7 +50,7 @@ def faults(fit: Fit, line: Line) -> list[str | None]:
 
 
 def _in_one_bin(clouds: Sequence[Cloud], axis: int, least: int) -> bool:
-    """Whether an exposure varies within its commonest bin, and few error groups lie outside it.
+    """Whether an exposure varies within each class's commonest bin, and few groups lie outside.
 
     The cells then tell its slope only by chance, and the other coefficients depend on that slope.
     """
@@ -58,11 +58,16 @@ def _in_one_bin(clouds: Sequence[Cloud], axis: int, least: int) -> bool:
     for cloud in clouds:
         if cloud.unbinned is None:
             return False
-        fitted, units = cloud.pi.fitted, np.flatnonzero(cloud.pi.weights)
-        level = fitted.stratum.sample.exposure[axis, fitted.stratum.rows[units]]
-        inside = level == np.bincount(level).argmax()
-        varies |= bool(np.ptp(cloud.unbinned[axis, units[inside]]))
-        outside.append(fitted.group[units[~inside]])
+        pi, stratum = cloud.pi, cloud.pi.fitted.stratum
+        units = np.flatnonzero(pi.weights)
+        classes, _ = compress(pi.classes[units] * pi.recurring)
+        level, count = compress(stratum.sample.exposure[axis, stratum.rows[units]])
+        table = np.bincount(classes * count + level, minlength=(classes.max() + 1) * count)
+        inside = level == table.reshape(-1, count).argmax(axis=1)[classes]
+        values, example = cloud.unbinned[axis, units[inside]], np.empty(classes.max() + 1)
+        example[classes[inside]] = values
+        varies |= bool((values != example[classes[inside]]).any())
+        outside.append(pi.fitted.group[units[~inside]])
     return varies and count_distinct(np.concatenate(outside)) < least
 
 

@@ -22,7 +22,7 @@ from pyhetint.nuisance.outcome.common import Corrected, WithCommon
 from pyhetint.nuisance.outcome.regression import RegressionModel
 from pyhetint.nuisance.propensity.counts import axes_of
 from pyhetint.nuisance.propensity.unit_logits import fit_unit_logits
-from pyhetint.nuisance.protocols import OutcomeModel
+from pyhetint.nuisance.protocols import OutcomeModel, Task
 
 # A cell is small when it has fewer error groups than this.
 SMALL = 30
@@ -35,17 +35,21 @@ class Refit:
     model: OutcomeModel
     controlled: bool = False
 
+    def task(self, fit: Fit) -> Task:
+        """What the model is fitted to."""
+        task, memory = fit.outcome_task, fit.strata[0].memory
+        if self.controlled and _expected not in memory:
+            expected = _expected(fit)
+            names = (*task.matrix.names, *(f"expected {k}" for k in range(len(expected))))
+            values = np.vstack([task.matrix.values, expected])
+            memory[_expected] = replace(task.matrix, values=values, names=names)
+        return replace(task, matrix=memory[_expected]) if self.controlled else task
+
     def strata(self, fit: Fit) -> dict[FittedStratum, FittedStratum]:
         """Each stratum as it would be with this model, which is fitted only once."""
         memory = fit.strata[0].memory
         if self not in memory:
-            task = fit.outcome_task
-            if self.controlled:
-                expected = _expected(fit)
-                names = (*task.matrix.names, *(f"expected {k}" for k in range(len(expected))))
-                values = np.vstack([task.matrix.values, expected])
-                task = replace(task, matrix=replace(task.matrix, values=values, names=names))
-            outcomes, _ = self.model.fit(task)
+            outcomes, _ = self.model.fit(self.task(fit))
             memory[self] = [
                 replace(f, outcome=o) for f, o in zip(fit.strata, outcomes, strict=True)
             ]

@@ -16,7 +16,7 @@ from pyhetint._types import Floats, Ints
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.linear.cell_shares import ratio
 from pyhetint.estimation.linear.line import Cloud, Line
-from pyhetint.estimation.linear.regressors import curved, edges_of, evaluate
+from pyhetint.estimation.linear.regressors import curved, edges_of
 from pyhetint.estimation.scoring.centring import leverage_scale
 from pyhetint.estimation.scoring.curves import Move
 from pyhetint.estimation.scoring.within_bins import bin_of
@@ -63,7 +63,6 @@ class Part:
         self.averaging, self._cloud, self._line = cloud.averaging, cloud, line
         self._fit, self._fitted, pi = fit, fitted, cloud.pi
         self._plain, self._normalize = plain, fit.settings.normalize
-        self._fixed = plain or fitted.residuals is None
         self._pool = pi.pools.ravel()[pi.place]
         self._pool_masses = np.bincount(pi.pools.ravel(), (pi.shares * cloud.masses).ravel())
         self.unsigned = self.averaging.expected * np.minimum(pi.stabilised, cap)
@@ -72,21 +71,13 @@ class Part:
 
         self._regressors = cloud.by_cell(line.regressors, line.centre)
         self.spread = cloud.spread(self._regressors)
-        self._within_bins: Floats | None = None
-        if cloud.unbinned is not None:
-            stratum = fitted.stratum
-            own = evaluate(line.regressors, stratum, stratum.cell, cloud.unbinned, line.centre)
-            self._within_bins = own - self._regressors[:, stratum.cell]
 
-    def derivative(self) -> Floats:
-        """A. Under bins, the cells serve as instruments for the unbinned exposure."""
-        if self._within_bins is None:
-            return self.spread.gram
-        weights = self._centred(self._regressors) * self.unsigned
-        return self.spread.gram + weights @ self._within_bins.T
+    def estimate(self, inverse: Floats, loaded: bool = False) -> Floats:
+        """This stratum's share of the coefficients, given the inverse of A.
 
-    def estimate(self, inverse: Floats) -> Floats:
-        """This stratum's share of the coefficients, given the inverse of A."""
+        With ``loaded``, the loadings follow the outcome model even where the errors would not.
+        """
+        self._fixed = not loaded and (self._plain or self._fitted.residuals is None)
         fitted, target, pi = self._fitted, self.averaging.target, self._cloud.pi
         stratum = fitted.stratum
         self._by_cell = inverse @ self._regressors
@@ -139,16 +130,11 @@ class Part:
     def finish(self, coefficients: Floats) -> None:
         """Work out the influence values about the line that all strata gave."""
         target, pi = self.averaging.target, self._cloud.pi
-        shift = np.zeros(len(target))
-        if self._within_bins is not None:
-            shift += coefficients @ self._within_bins
-        mean_errors = ratio(self._pooled(self.errors - shift), self._pool_masses)
-        self._shift = shift.copy()
-        if self._normalize:
-            shift += mean_errors[self._pool]
-            # In a sparse cell the weighted mean is mostly the heaviest cluster's own residual.
-            self._shift += mean_errors[self._pool] * ~pi.by_unit(pi.sparse)
+        mean_errors = ratio(self._pooled(self.errors), self._pool_masses)
+        shift = mean_errors[self._pool] * self._normalize
         self.errors -= shift
+        # In a sparse cell the weighted mean is mostly the heaviest cluster's own residual.
+        self._shift = shift * ~pi.by_unit(pi.sparse)
 
         line = (coefficients @ self._regressors)[:, None]
         corrections = mean_errors[pi.pools]
