@@ -27,8 +27,6 @@ _STALE_STEPS = 20
 _TOLERANCE = 1e-16
 # The same for a rough objective, and for the step after it, whose curvature is well known by then.
 _ROUGH_TOLERANCE, _LAST_TOLERANCE = 1e-12, 1e-13
-# The same where the rough maximum is the last: the step that shows this gain is still taken.
-_ENOUGH_TOLERANCE = 1e-10
 # A step may lose this share of the value to rounding.
 _ROUNDING, _ROUGH_ROUNDING = 1e-12, 1e-6
 
@@ -57,9 +55,7 @@ def maximize(
     climb = _Climb(curvature, start, n_units)
     # A step that overflows is halved.
     with np.errstate(all="ignore"):
-        enough = n_units >= ROUGH_ENOUGH
-        tolerance = _ENOUGH_TOLERANCE if enough else _ROUGH_TOLERANCE
-        if rough and climb.run(rough, tolerance, rough=True) and enough:
+        if rough and climb.run(rough, _ROUGH_TOLERANCE, rough=True) and n_units >= ROUGH_ENOUGH:
             return climb.point, True
         converged = climb.run(objective, _LAST_TOLERANCE if rough else _TOLERANCE)
     return climb.point, converged
