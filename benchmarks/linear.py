@@ -70,10 +70,11 @@ def by_size(z, g, neighbours):
 class Design:
     """A study whose truth is the best line in a very large draw."""
 
-    def __init__(self, n_clusters, sizes, response, schools=0, shock=0.0):
+    def __init__(self, n_clusters, sizes, response, schools=0, shock=0.0, bins=None):
         self._n_clusters, self._sizes = n_clusters, sizes
         self._draw = partial(draw, response=response, schools=schools, shock=shock)
-        self._formula = "y ~ z | exposure(cluster) + x + mean(x)" + " | school" * bool(schools)
+        exposure = f"exposure(cluster, bins={bins})" if bins else "exposure(cluster)"
+        self._formula = f"y ~ z | {exposure} + x + mean(x)" + " | school" * bool(schools)
         self._truth = None
 
     def __call__(self, seed=None):
@@ -110,6 +111,9 @@ STUDIES = {
     "500 households of 2-6, curved": Study(Design(500, (2, 6), bent)),
     "200 villages of 15-50, size matters": Study(VILLAGES, 300),
     "200 villages, no covariates in the outcome model": Study(VILLAGES, 200, outcome_terms="1"),
+    "200 villages of 10-80, four bins": Study(
+        Design(200, (10, 80), straight, shock=0.3, bins=[0, 10, 20, 30]), 300
+    ),
     "1,000 households, 30 fixed effects": Study(Design(1_000, (4, 4), straight, schools=30)),
     "2,500 households, 500 fixed effects": Study(Design(2_500, (4, 4), straight, schools=500)),
 }
