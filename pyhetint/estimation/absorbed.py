@@ -142,7 +142,8 @@ def _unidentified(fit: Fit, forms: Sequence[Form]) -> Bools:
 
     def under(outcomes: Iterable[OutcomeFit]) -> dict[Component, float]:
         strata = tuple(replace(f, outcome=o) for f, o in zip(fit.strata, outcomes, strict=True))
-        return _values(replace(fit, strata=strata), (c for form in forms for c in form))
+        changed = replace(fit, strata=strata, stand_in=True)
+        return _values(changed, (c for form in forms for c in form))
 
     plain, moved = under(zeros), np.zeros(len(forms), dtype=bool)
     error = {component: UNMOVED + 1e-13 * abs(value) for component, value in plain.items()}

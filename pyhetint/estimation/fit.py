@@ -132,6 +132,8 @@ class Fit:
         Those of the notes that another outcome on the same rows would share.
     adjustment
         Under ``missing="adjust"``, what made the outcome in ``sample`` complete.
+    stand_in
+        Whether other predictions stand in for the outcome model's, so that it must not be refitted.
     """
 
     settings: Settings
@@ -142,6 +144,7 @@ class Fit:
     notes: tuple[Note, ...]
     propensity_notes: tuple[Note, ...] = ()
     adjustment: Adjustment | None = None
+    stand_in: bool = False
 
     @property
     def sample(self) -> Sample:

@@ -216,6 +216,38 @@ def test_bins_lose_nothing_of_an_exact_line_in_ragged_villages(absorbed, options
     assert line.bse.max() < 1e-4
 
 
+@pytest.fixture(scope="module")
+def confounded_villages():
+    """So many that their cells are not sparse. A trait of the village moves treatment and y."""
+    data, rng = clusters(1500, (8, 29)), np.random.default_rng(1)
+    data["trait"] = rng.uniform(-1.7, 1.7, 1500)[data.cluster]
+    data["z"] = 1 * (rng.random(len(data)) < expit(0.5 * data.trait - 0.3))
+    return with_outcome(data).eval("y = y - x - mean_x + trait")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"outcome_terms": "1", "propensity": "logit"},
+        {"propensity_terms": "1", "outcome": "matching"},
+    ],
+)
+def test_a_binned_line_among_many_neighbours_survives_one_wrong_model(confounded_villages, options):
+    formula = "y ~ z | exposure(cluster, bins=[0, 5, 9]) + trait"
+    line = phi.aipw(formula, confounded_villages, **options).fit().linear()
+    assert line.params["peer"] == pytest.approx(0.3, abs=0.03)
+
+
+def test_weights_alone_warn_among_many_neighbours_unless_they_are_equal(confounded_villages):
+    formula = "y ~ z | exposure(cluster, bins=[0, 5, 9]) + trait"
+    results = phi.ipw(formula, confounded_villages).fit()
+    with pytest.warns(phi.PyhetintWarning, match="so many neighbours"):
+        results.linear()
+    trial = clusters(300, (8, 29), confounding=0.0).eval("trait = x")
+    results = phi.ipw(formula, trial, propensity=phi.Bernoulli(0.5)).fit()
+    assert "so many neighbours" not in str(results.linear().summary())
+
+
 def test_a_single_bin_asks_for_finer_ones(homes):
     results = phi.aipw("y ~ z | exposure(cluster, bins=[0]) + x", homes).fit()
     for method in (results.linear, results.test_linear):

@@ -1,10 +1,10 @@
 """The outcome model behind a line: the fit's own, unless the line needs another.
 
-In sparse cells the weights cannot be relied on. The probability of one count among dozens varies so
-much with the covariates that its inverse barely has a variance, and a few hundred clusters are too
-few to balance by it. But the treatment and the exposure that the propensity *expects* are just a
-few numbers, and carry nearly all the confounding. As further covariates they leave a right outcome
-model right, and a wrong one with little for the weights to do.
+In sparse cells, or among many neighbours, the weights cannot be relied on. The probability of one
+count among dozens varies so much with the covariates that its inverse barely has a variance, and
+even thousands of clusters are too few to balance by it. But the treatment and the exposure that the
+propensity *expects* are just a few numbers, and carry nearly all the confounding. As further
+covariates they leave a right outcome model right, and a wrong one with little for weights to do.
 """
 
 from __future__ import annotations
@@ -26,6 +26,8 @@ from pyhetint.nuisance.protocols import OutcomeModel, Task
 
 # A cell is small when it has fewer error groups than this.
 SMALL = 30
+# Units have many neighbours when they average more than this.
+_MANY = 5
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,8 @@ class Refit:
             return Note(f"These coefficients are from the regression on {self.model.description}.")
         shared = " shares its slopes among them and" * (self.model != fit.settings.outcome)
         return Note(
-            f"The cells are sparse, so the line's outcome model{shared} also controls for the "
-            "treatment and the exposure that the propensity expects."
+            f"The cells are sparse or the neighbours many, so the line's outcome model{shared} "
+            "also controls for the treatment and the exposure that the propensity expects."
         )
 
 
@@ -70,8 +72,10 @@ def refit_for(fit: Fit, clouds: Sequence[Cloud], regression: OutcomeModel | None
     if regression is not None:
         return Refit(regression)
     model = fit.settings.outcome
+    if not isinstance(model, RegressionModel):
+        return None
     sparse = sum(float(cloud.pi.seen.sum(axis=0) @ cloud.pi.sparse) for cloud in clouds)
-    if sparse <= 0.5 or not isinstance(model, RegressionModel) or not _has_covariates(fit):
+    if not ((sparse > 0.5 and _has_covariates(fit)) or among_many(fit, clouds)):
         return None
     if not all(map(_is_unique_regression, fit.strata)):
         return None
@@ -87,10 +91,22 @@ def mostly_small(clouds: Sequence[Cloud]) -> bool:
     return weight > 0.5
 
 
+def among_many(fit: Fit, clouds: Sequence[Cloud]) -> bool:
+    """Whether the units have many neighbours, and unequal probabilities of treatment."""
+    neighbours = 0.0
+    for pi in (cloud.pi for cloud in clouds):
+        stratum = pi.fitted.stratum
+        neighbours += stratum.compositions.sum(axis=0) @ stratum.composition_totals(pi.weights)
+    return round(neighbours, 6) > _MANY and _unequal(fit)
+
+
 def _has_covariates(fit: Fit) -> bool:
+    matrix = fit.propensity_task.matrix
+    return bool(matrix.names or matrix.absorbed) or _unequal(fit)
+
+
+def _unequal(fit: Fit) -> bool:
     """Whether anything but their compositions sets the units' probabilities apart."""
-    if fit.propensity_task.matrix.names or fit.propensity_task.matrix.absorbed:
-        return True
     for fitted in fit.strata:
         assert fitted.propensity is not None
         treated, composition = fitted.propensity.treated(), fitted.stratum.composition

@@ -13,7 +13,7 @@ from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.linear.coefficients import coefficients_of
 from pyhetint.estimation.linear.identification import faults
 from pyhetint.estimation.linear.line import Line, clouds_of
-from pyhetint.estimation.linear.line_outcome import SMALL, mostly_small, refit_for
+from pyhetint.estimation.linear.line_outcome import SMALL, among_many, mostly_small, refit_for
 from pyhetint.estimation.linear.regressors import Regressor, straight
 from pyhetint.estimation.plan import Estimand, Plan, Term, make_label
 from pyhetint.estimation.population import Scope
@@ -104,8 +104,14 @@ def _notes(fit: Fit, lines: Sequence[Line]) -> Iterator[Note]:
     yield from (refit.note(fit) for refit in dict.fromkeys(refits) if refit)
     if regression_spec(fit) and any(len(line.planned) > 1 for line in lines):
         yield Note("This line averages separate regressions, each by the variation in it.")
-    as_fitted = (line for line, refit in zip(lines, refits, strict=True) if refit is None)
-    if _weights_alone_adjust(fit) and any(mostly_small(line.planned) for line in as_fitted):
+    as_fitted = [line.planned for line, refit in zip(lines, refits, strict=True) if refit is None]
+    if not regression_spec(fit) and any(among_many(fit, clouds) for clouds in as_fitted):
+        text = (
+            "Among so many neighbours, weights alone remove only part of the confounding that an "
+            "outcome model leaves. Compare with aipw() under its default outcome model."
+        )
+        yield Note(text, serious=_weights_alone_adjust(fit))
+    elif _weights_alone_adjust(fit) and any(map(mostly_small, as_fitted)):
         text = (
             f"Most cells have under {SMALL} clusters, too few for weights alone to remove the "
             "confounding. Use aipw() with its default outcome model, or bins=."

@@ -19,9 +19,11 @@ from pyhetint.estimation.linear.line import Cloud, Line
 from pyhetint.estimation.linear.line_outcome import Refit
 from pyhetint.estimation.linear.projection import Part
 from pyhetint.estimation.linear.regressors import Spread, evaluate
+from pyhetint.nuisance.outcome.matching import MatchingModel
 from pyhetint.nuisance.outcome.none import NoOutcomeModel
 from pyhetint.nuisance.outcome.regression import RegressionModel
-from pyhetint.nuisance.protocols import OutcomeFit, OutcomeModel
+from pyhetint.nuisance.outcome.regressor import RegressorModel
+from pyhetint.nuisance.protocols import OutcomeFit, OutcomeModel, Task
 from pyhetint.sample.strata import Cell
 
 
@@ -41,21 +43,31 @@ def by_instruments(
     cap: float,
 ) -> tuple[Solved, list[FittedStratum]]:
     """Solve for b, and give the strata with ``y - d'b`` as their outcome."""
-    size = len(line.regressors)
-    identity, moments, through_d = np.eye(size), np.zeros(size), np.zeros((size, size))
-    spreads, off = [], [_off_cells(cloud, line) for cloud in clouds]
-    for fitted, cloud, d in zip(strata, clouds, off, strict=True):
-        moments += Part(fit, fitted, cloud, line, True, cap).estimate(identity)
-        # A linear model's loadings are the same whatever it is fitted to.
-        part = Part(fit, _fitted_to(d[0], fit, fitted, refit), cloud, line, True, cap)
-        part.estimate(identity, loaded=True)
-        through_d += part.loadings @ d.T
-        spreads.append(part.spread)
-    spread = Spread.total(spreads)
-    inverse = spread.inverse(spread.gram + through_d)
-    coefficients = inverse @ moments
+    model = refit.model if refit else fit.settings.outcome
+    task = refit.task(fit) if refit else fit.outcome_task
+    identity, linear = np.eye(len(line.regressors)), _linear(model)
+    off = [_off_cells(cloud, line) for cloud in clouds]
+
+    def parts_of(strata: list[FittedStratum]) -> list[Part]:
+        return [Part(fit, *pair, line, True, cap) for pair in zip(strata, clouds, strict=True)]
+
+    # A linear model's loadings say how the equations move with any outcome, and so with b.
+    parts = parts_of([_fitted_to(each.stratum.outcome, each, linear, task) for each in strata])
+    rough = np.sum([part.estimate(identity, loaded=True) for part in parts], axis=0)
+    through_d = np.sum([part.loadings @ d.T for part, d in zip(parts, off, strict=True)], axis=0)
+    spread = Spread.total(part.spread for part in parts)
+    inverse, start = spread.inverse(spread.gram + through_d), np.zeros(len(identity))
+    if _is_flexible(model) and not fit.stand_in:
+        # It follows bends in d that no linear model would undo, so it sees y - d'b at a first b.
+        start = inverse @ rough
+        strata = [
+            _fitted_to(fitted.stratum.outcome - start @ d, fitted, model, task)
+            for fitted, d in zip(strata, off, strict=True)
+        ]
+    moments = np.sum([part.estimate(identity) for part in parts_of(strata)], axis=0)
+    coefficients = inverse @ (moments + through_d @ start)
     strata = [
-        _difference(fitted, _fitted_to(coefficients @ d, fit, fitted, refit))
+        _difference(fitted, _fitted_to((coefficients - start) @ d, fitted, linear, task))
         for fitted, d in zip(strata, off, strict=True)
     ]
     return Solved(coefficients, inverse), strata
@@ -70,12 +82,10 @@ def _off_cells(cloud: Cloud, line: Line) -> Floats:
 
 
 def _fitted_to(
-    values: Floats, fit: Fit, fitted: FittedStratum, refit: Refit | None
+    values: Floats, fitted: FittedStratum, model: OutcomeModel, task: Task
 ) -> FittedStratum:
-    """A stratum with other values as its outcome, and a linear model of them."""
-    task = refit.task(fit) if refit else fit.outcome_task
+    """A stratum with these values as its outcome, and a model of them."""
     stratum = fitted.stratum.with_values(values)
-    model = _linear(refit.model if refit else fit.settings.outcome)
     (outcome,), _ = model.fit(replace(task, sample=stratum.sample, strata=(stratum,)))
     return replace(fitted, stratum=stratum, outcome=outcome)
 
@@ -91,6 +101,13 @@ def _linear(model: OutcomeModel) -> OutcomeModel:
     if isinstance(model, NoOutcomeModel):
         return NoOutcomeModel(normalize=False)
     return RegressionModel(pooled=isinstance(model, RegressionModel) and model.pooled)
+
+
+def _is_flexible(model: OutcomeModel) -> bool:
+    """Whether it is matching or a learner, and can take an outcome other than 0s and 1s."""
+    if isinstance(model, RegressorModel):
+        return not model.classifies
+    return isinstance(model, MatchingModel)
 
 
 @dataclass(frozen=True, eq=False)

@@ -89,6 +89,10 @@ class RegressorModel:
             self._learner.require_probabilities()
 
     @property
+    def classifies(self) -> bool:
+        return self._learner.classifies
+
+    @property
     def description(self) -> str:
         return f"{self._learner.name} by own treatment, cross-fitted"
 

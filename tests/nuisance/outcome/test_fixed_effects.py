@@ -1,5 +1,7 @@
 """Absorbed fixed effects, and categoricals of which a cell lacks some levels."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -130,7 +132,15 @@ def test_an_unidentified_effect_is_skipped(data, estimator, sign, term):
         results.test_spillover()
 
 
-@pytest.mark.parametrize("estimator", [phi.aipw, phi.ipw])
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        phi.aipw,
+        phi.ipw,
+        partial(phi.aipw, outcome="matching"),
+        partial(phi.aipw, outcome=Ridge()),
+    ],
+)
 @pytest.mark.parametrize(
     "terms",
     [
