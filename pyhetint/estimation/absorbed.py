@@ -90,7 +90,8 @@ def _alternatives(fit: Fit, fitted: FittedStratum) -> list[OutcomeFit]:
 
     The form of ``ols`` is its assumption, so it answers for itself.
     """
-    if _alternatives not in fitted.memory:
+
+    def find() -> list[OutcomeFit]:
         stratum, functions = fitted.stratum, list[Floats]()
         if fit.settings.propensity is not None:
             apart = (_groups_of_cells(fit, stratum, effect) for effect in _categories(fit))
@@ -100,9 +101,9 @@ def _alternatives(fit: Fit, fitted: FittedStratum) -> list[OutcomeFit]:
                 treated = [cell.z + stratum.exposure_values(cell).sum() for cell in stratum.cells]
                 functions.append(np.log1p(treated))
         by_cell = (_ByCell(stratum, values) for values in functions)
-        fitted.memory[_alternatives] = [*fitted.outcome.alternatives(), *by_cell]
-    found: list[OutcomeFit] = fitted.memory[_alternatives]
-    return found
+        return [*fitted.outcome.alternatives(), *by_cell]
+
+    return fitted.once(_alternatives, find)
 
 
 def _categories(fit: Fit) -> list[FixedEffect]:

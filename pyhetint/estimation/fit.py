@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from pyhetint.nuisance.tuning import choose_matrix, outcome_loss, propensity_los
 from pyhetint.numerics.grouping import count_distinct
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.strata import Cell, Stratum, split_strata
+
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class FittedStratum:
     group: Ints
     start: int
     trim: float | None
+    _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def position(self) -> Ints:
@@ -103,14 +106,16 @@ class FittedStratum:
         """The own treatments that were seen."""
         return {cell.z for cell in self.stratum.cells}
 
-    @cached_property
-    def memory(self) -> dict[Hashable, Any]:
-        """Room for what scoring works out once and uses again.
+    def once(self, key: Hashable, work: Callable[[], Found]) -> Found:
+        """Work something out for scoring, unless that was done under the same key.
 
-        Nothing in it may refer to this object, or a discarded fit would keep its arrays until
+        The result must not refer to this object, or a discarded fit would keep its arrays until
         Python next looks for cycles.
         """
-        return {}
+        if key not in self._memory:
+            self._memory[key] = work()
+        found: Found = self._memory[key]
+        return found
 
     @cached_property
     def support(self) -> dict[Cell, int]:

@@ -124,15 +124,17 @@ def _among_seen_shares(fitted: FittedStratum, cell: Cell) -> bool:
     stratum, exposure_map = fitted.stratum, fitted.stratum.sample.exposure_map
     if exposure_map.measure != "share" or exposure_map.binned or cell in stratum.cells:
         return False
-    if (key := (_among_seen_shares, cell.z)) not in fitted.memory:
+
+    def gather() -> tuple[Floats, dict[Cell, bool]]:
         seen = [stratum.exposure_values(each) for each in stratum.cells if each.z == cell.z]
-        fitted.memory[key] = np.array(seen).T.copy(), {}
-    shares, known = fitted.memory[key]
+        return np.array(seen).T.copy(), {}
+
+    shares, known = fitted.once((_among_seen_shares, cell.z), gather)
     if cell not in known:
         apart = shares - stratum.exposure_values(cell)[:, None]
         apart = apart[:, (np.abs(apart) <= _NEAR + 1e-9).all(axis=0)]
-        known[cell] = ((apart <= 0).any(axis=1) & (apart >= 0).any(axis=1)).all()
-    return bool(known[cell])
+        known[cell] = bool(((apart <= 0).any(axis=1) & (apart >= 0).any(axis=1)).all())
+    return known[cell]
 
 
 def _ruled_out(averaging: Averaging, cell: Cell, mix: Floats) -> float:

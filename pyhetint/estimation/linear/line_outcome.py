@@ -39,23 +39,18 @@ class Refit:
 
     def task(self, fit: Fit) -> Task:
         """What the model is fitted to."""
-        task, memory = fit.outcome_task, fit.strata[0].memory
-        if self.controlled and _expected not in memory:
-            expected = _expected(fit)
-            names = (*task.matrix.names, *(f"expected {k}" for k in range(len(expected))))
-            values = np.vstack([task.matrix.values, expected])
-            memory[_expected] = replace(task.matrix, values=values, names=names)
-        return replace(task, matrix=memory[_expected]) if self.controlled else task
+        if not self.controlled:
+            return fit.outcome_task
+        return fit.strata[0].once(_controlled, lambda: _controlled(fit))
 
     def strata(self, fit: Fit) -> dict[FittedStratum, FittedStratum]:
         """Each stratum as it would be with this model, which is fitted only once."""
-        memory = fit.strata[0].memory
-        if self not in memory:
+
+        def refit() -> list[FittedStratum]:
             outcomes, _ = self.model.fit(self.task(fit))
-            memory[self] = [
-                replace(f, outcome=o) for f, o in zip(fit.strata, outcomes, strict=True)
-            ]
-        return dict(zip(fit.strata, memory[self], strict=True))
+            return [replace(f, outcome=o) for f, o in zip(fit.strata, outcomes, strict=True)]
+
+        return dict(zip(fit.strata, fit.strata[0].once(self, refit), strict=True))
 
     def note(self, fit: Fit) -> Note:
         if not self.controlled:
@@ -121,6 +116,14 @@ def _is_unique_regression(fitted: FittedStratum) -> bool:
     """A fit with alternatives must stay, as those show what the fixed effects leave open."""
     regression = isinstance(fitted.outcome, RegressionFit | WithCommon | Corrected)
     return regression and not fitted.outcome.alternatives()
+
+
+def _controlled(fit: Fit) -> Task:
+    """The outcome model's task, with what the propensity expects among its terms."""
+    task, expected = fit.outcome_task, _expected(fit)
+    names = (*task.matrix.names, *(f"expected {k}" for k in range(len(expected))))
+    values = np.vstack([task.matrix.values, expected])
+    return replace(task, matrix=replace(task.matrix, values=values, names=names))
 
 
 def _expected(fit: Fit) -> Floats:

@@ -84,13 +84,13 @@ def absorbed_counts(fit: Fit, fitted: FittedStratum) -> AbsorbedCounts | None:
     """``None`` without fixed effects, or without a curve for them to take up."""
     if not fit.outcome_task.matrix.absorbed or not is_coarse(fit):
         return None
-    if AbsorbedCounts not in fitted.memory:
+
+    def solve() -> AbsorbedCounts | None:
         bins = {cell: bin_of(fit, fitted, cell) for cell in fitted.stratum.cells}
         bases = {cell: each.basis(cell.z) for cell, each in bins.items() if each and each.axes}
-        joint = AbsorbedCounts(fit.outcome_task, fitted, bases) if bases else None
-        fitted.memory[AbsorbedCounts] = joint
-    found: AbsorbedCounts | None = fitted.memory[AbsorbedCounts]
-    return found
+        return AbsorbedCounts(fit.outcome_task, fitted, bases) if bases else None
+
+    return fitted.once(AbsorbedCounts, solve)
 
 
 def _solve(apply: Callable[[Floats], Floats], wanted: Floats, weights: Floats) -> Floats:

@@ -91,12 +91,13 @@ class Curve:
 
     def _seen(self, axis: int, units: slice) -> tuple[Floats, Ints]:
         """The units' counts and numbers of neighbours; a given exposure's values count as such."""
-        stratum, memory = self.fitted.stratum, self.fitted.memory
-        if (key := (Variable, axis)) not in memory:
-            sample = stratum.sample
+        stratum, sample = self.fitted.stratum, self.fitted.stratum.sample
+
+        def gather() -> tuple[Floats, Ints]:
             counts = sample.counts[axis] if sample.given_values is None else sample.given_values
-            memory[key] = counts[stratum.rows], sample.composition[axis][stratum.rows]
-        counts, sizes = memory[key]
+            return counts[stratum.rows], sample.composition[axis][stratum.rows]
+
+        counts, sizes = self.fitted.once((Variable, axis), gather)
         return counts[units], sizes[units]
 
     @cached_property
@@ -111,9 +112,8 @@ class Curve:
     @cached_property
     def _terms(self) -> list[tuple[Variable, int]]:
         """The polynomial's variables and powers, the most needed first."""
-        if (key := (Curve._variables, self.exposure)) not in self.fitted.memory:
-            self.fitted.memory[key] = list(self._variables())
-        variables = self.fitted.memory[key]
+        key = Curve._variables, self.exposure
+        variables = self.fitted.once(key, lambda: list(self._variables()))
         return [(variable, power) for power in range(1, _DEGREE + 1) for variable in variables]
 
     def _variables(self) -> Iterator[Variable]:
@@ -133,28 +133,28 @@ class Curve:
         return weights if stratum.weights is None else weights * stratum.weights[span]
 
     def _projection(self, z: int) -> _Projection:
-        if (key := (_Projection, z, self.exposure)) not in self.fitted.memory:
-            cell = Cell(z, self.exposure)
-            span, weights = self._spans[z], self._weights(z)
-            weights /= weights.sum()
-            terms, width = np.empty((len(self._terms), len(weights))), len(self._terms) // _DEGREE
-            for line, (variable, _) in zip(terms[:width], self._terms, strict=False):
-                line[:] = variable.of(*self._seen(variable.axis, span))
-            for place in range(width, len(terms)):
-                np.multiply(terms[place - width], terms[place % width], out=terms[place])
-            covariates = self.covariates[:, span]
-            means, centre = terms @ weights, covariates @ weights
-            terms -= means[:, None]
-            covariates = covariates - centre[:, None]
-            weighted, solve = covariates * weights, np.zeros((len(centre),) * 2)
-            if self.fitted.stratum.cell_clusters[cell] >= 2 * (len(centre) + 1):
-                solve = self._inverse(weighted @ covariates.T)
-            slopes = terms @ weighted.T @ solve
-            terms -= slopes @ covariates
-            intercepts = means - slopes @ centre
-            self.fitted.memory[key] = _Projection(intercepts, slopes, terms, centre, solve)
-        projection: _Projection = self.fitted.memory[key]
-        return projection
+        return self.fitted.once((_Projection, z, self.exposure), lambda: self._project(z))
+
+    def _project(self, z: int) -> _Projection:
+        cell = Cell(z, self.exposure)
+        span, weights = self._spans[z], self._weights(z)
+        weights /= weights.sum()
+        terms, width = np.empty((len(self._terms), len(weights))), len(self._terms) // _DEGREE
+        for line, (variable, _) in zip(terms[:width], self._terms, strict=False):
+            line[:] = variable.of(*self._seen(variable.axis, span))
+        for place in range(width, len(terms)):
+            np.multiply(terms[place - width], terms[place % width], out=terms[place])
+        covariates = self.covariates[:, span]
+        means, centre = terms @ weights, covariates @ weights
+        terms -= means[:, None]
+        covariates = covariates - centre[:, None]
+        weighted, solve = covariates * weights, np.zeros((len(centre),) * 2)
+        if self.fitted.stratum.cell_clusters[cell] >= 2 * (len(centre) + 1):
+            solve = self._inverse(weighted @ covariates.T)
+        slopes = terms @ weighted.T @ solve
+        terms -= slopes @ covariates
+        intercepts = means - slopes @ centre
+        return _Projection(intercepts, slopes, terms, centre, solve)
 
     def _inverse(self, covariance: Floats) -> Floats:
         """Invert the covariates' covariance in a cell.
@@ -173,14 +173,15 @@ class Curve:
 
     def _carried(self, z: int) -> tuple[Ints, Floats]:
         """The terms that a cell has the clusters for, and what makes them orthonormal in it."""
-        if (key := (Curve, z, self.exposure)) not in self.fitted.memory:
+
+        def choose() -> tuple[Ints, Floats]:
             residuals, weights = self._projection(z).residuals, self._weights(z)
             kept, root = inverse_root(residuals * weights @ residuals.T / weights.sum(), 1e-8)
             clusters = self.fitted.stratum.cell_clusters[Cell(z, self.exposure)]
             most = max(clusters // _CLUSTERS_PER_TERM, min(len(self.axes), clusters // 3))
-            self.fitted.memory[key] = kept[:most], root[:most, :most]
-        carried: tuple[Ints, Floats] = self.fitted.memory[key]
-        return carried
+            return kept[:most], root[:most, :most]
+
+        return self.fitted.once((Curve, z, self.exposure), choose)
 
     def basis(self, z: int) -> Floats:
         """Those terms over a cell's units, orthonormal and unrelated to the covariates."""

@@ -70,19 +70,22 @@ def _seen(fitted: FittedStratum) -> Floats:
 
 def _has_usual_value(fitted: FittedStratum) -> bool:
     """Whether one value is common enough for a cell to hold little else, judged on a few units."""
-    if _has_usual_value not in fitted.memory:
+
+    def judge() -> bool:
         outcome = _seen(fitted)
         probe = outcome[:: max(len(outcome) // _PROBE, 1)]
         commonest = np.unique(probe, return_counts=True)[1].max(initial=0)
-        fitted.memory[_has_usual_value] = commonest >= max(len(probe) / 8, 3)
-    return bool(fitted.memory[_has_usual_value])
+        return bool(commonest >= max(len(probe) / 8, 3))
+
+    return fitted.once(_has_usual_value, judge)
 
 
 def _events_of(fitted: FittedStratum, usual: float) -> tuple[float, float]:
     """The stratum's share of outcomes other than ``usual``, and their mean squared distance."""
-    if (key := (_events_of, usual)) not in fitted.memory:
+
+    def measure() -> tuple[float, float]:
         distance = _seen(fitted) - usual
         count = int(np.count_nonzero(distance))
-        fitted.memory[key] = count / len(distance), float(distance @ distance) / max(count, 1)
-    rate, square = fitted.memory[key]
-    return rate, square
+        return count / len(distance), float(distance @ distance) / max(count, 1)
+
+    return fitted.once((_events_of, usual), measure)

@@ -105,9 +105,7 @@ class Bin(Curve):
     @property
     def fixes_count(self) -> bool:
         """Whether own treatment all but fixes the count, as a fixed number treated does."""
-        if (key := (Bin._fixes_count, self.exposure)) not in self.fitted.memory:
-            self.fitted.memory[key] = self._fixes_count()
-        return bool(self.fitted.memory[key])
+        return self.fitted.once((Bin._fixes_count, self.exposure), self._fixes_count)
 
     def _fixes_count(self) -> bool:
         sample = self.fitted.stratum.sample
@@ -152,15 +150,16 @@ class Bin(Curve):
 
     def _allocated_means(self, alphas: tuple[float, ...]) -> Floats:
         """Terms by compositions: the polynomial's means under an allocation."""
-        if (key := (HeldCounts, self.exposure, alphas)) not in self.fitted.memory:
+
+        def means() -> Floats:
             lines = []
             for variable, power in self._terms:
                 held = self._held(variable.axis)
                 values = np.prod([variable.of(held.counts, held.sizes)] * power, axis=0)
                 lines.append(held.mean(values, alphas[variable.axis]))
-            self.fitted.memory[key] = np.array(lines)
-        means: Floats = self.fitted.memory[key]
-        return means
+            return np.array(lines)
+
+        return self.fitted.once((HeldCounts, self.exposure, alphas), means)
 
     def _held(self, axis: int) -> HeldCounts:
         held = self.axes[axis]
@@ -177,10 +176,7 @@ def is_coarse(fit: Fit) -> bool:
 
 
 def _held_counts(fitted: FittedStratum, axis: int, level: int) -> HeldCounts:
-    if (key := (_held_counts, axis, level)) not in fitted.memory:
-        fitted.memory[key] = HeldCounts(fitted.stratum, axis, level)
-    held: HeldCounts = fitted.memory[key]
-    return held
+    return fitted.once((_held_counts, axis, level), lambda: HeldCounts(fitted.stratum, axis, level))
 
 
 def bin_of(fit: Fit, fitted: FittedStratum, cell: Cell) -> Bin | None:
