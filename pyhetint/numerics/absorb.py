@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyhetint._types import Floats, Ints
-from pyhetint.numerics.grouping import compress, joint_codes
+from pyhetint.numerics.grouping import compress, index_type, joint_codes
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -23,8 +23,8 @@ _TOLERANCE = 1e-13
 _NULL = 1e-10
 
 
-def nests(inner: Ints, outer: Ints) -> bool:
-    """Whether all the units with one ``inner`` code share their ``outer`` code."""
+def nests(inner: Ints, outer: Ints | Floats) -> bool:
+    """Whether all the units with one ``inner`` code share their ``outer`` value."""
     last = np.empty(int(inner.max()) + 1, dtype=outer.dtype)
     last[inner] = outer
     return bool((last[inner] == outer).all())
@@ -75,7 +75,7 @@ class Dummies:
 
         n_units, width = len(self.sets[0]), len(self.sets)
         # Wide indices here would have a product copy those of its other factor.
-        index = np.int32 if n_units * width < 2**31 else np.int64
+        index = index_type(n_units * width)
         columns = (np.column_stack(self.sets) + self._starts[:-1]).astype(index)
         values = np.ones(columns.size) if self._weights is None else self._weights.repeat(width)
         ends = np.arange(0, columns.size + 1, width, dtype=index)

@@ -18,6 +18,11 @@ def blocks(length: int, height: int, least: int = 256) -> list[slice]:
     return [slice(first, first + step) for first in range(0, length, step)]
 
 
+def index_type(largest: int) -> type[np.signedinteger]:
+    """The narrowest type that scipy takes for the indices of a sparse matrix."""
+    return np.int32 if largest < 2**31 else np.int64
+
+
 def extent(values: Floats) -> slice:
     """A run of the last axis outside which there are only zeros."""
     if values.ndim > 1 or not len(values) or (values[0] and values[-1]):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints
-from pyhetint.numerics.grouping import groups_of
+from pyhetint.numerics.grouping import groups_of, index_type
 
 # Below this summed leverage a power series beats eigenvalues. It is cut off at this accuracy.
 _SMALL = 0.15
@@ -73,7 +73,7 @@ def _by_series(basis: Floats, starts: Ints, power: float) -> Callable[[Floats], 
 
     # H is the cross-product of this factor, which has a line for each term and block.
     n_terms, n_units = basis.shape
-    index = np.int32 if basis.size < 2**31 else np.int64
+    index = index_type(basis.size)
     units = np.tile(np.arange(n_units, dtype=index), n_terms)
     ends = np.append(starts + n_units * np.arange(n_terms)[:, None], basis.size).astype(index)
     factor = csr_array((basis.ravel(), units, ends), shape=(len(ends) - 1, n_units))

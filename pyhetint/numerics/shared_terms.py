@@ -16,7 +16,7 @@ import numpy as np
 from pyhetint._types import Floats, Ints
 from pyhetint.numerics.absorb import Dummies
 from pyhetint.numerics.glm import Projection
-from pyhetint.numerics.grouping import extent
+from pyhetint.numerics.grouping import extent, index_type
 from pyhetint.numerics.standardize import inverse_root
 
 if TYPE_CHECKING:
@@ -57,9 +57,8 @@ class CommonSlopes:
     def loadings(self, coefficients: Floats) -> Floats | None:
         """The derivative of ``coefficients @ fit(response)``; ``None`` where it is zero."""
         held = extent(coefficients)
-        some = coefficients[..., held]
-        gap = some @ self.terms[:, held].T
-        if np.abs(gap).max() <= 1e-11 * np.linalg.norm(some) * np.sqrt(some.size):
+        gap = coefficients[..., held] @ self.terms[:, held].T
+        if np.abs(gap).max() <= 1e-11 * np.abs(coefficients[..., held]).sum():
             return None
         loadings = gap @ self.root.T @ self.basis
         return loadings if self._weights is None else loadings * self._weights
@@ -177,7 +176,7 @@ def _stack(blocks: Sequence[Block], dense: Floats) -> tuple[csr_array, Ints]:
             *[int(projection.sizes.sum())] * len(projection.kept),
         ]
     ends = np.cumsum([0, *lengths, *[len(everyone)] * len(dense)])
-    index = np.int32 if ends[-1] < 2**31 else np.int64
+    index = index_type(ends[-1])
     values, columns, first = np.empty(ends[-1]), np.empty(ends[-1], dtype=index), 0
     for units, projection in blocks:
         own = everyone[units]

@@ -344,9 +344,10 @@ def test_a_pure_control_arm_identifies_only_the_spillover(villages, strays, reas
     assert list(results.linear("additive").params.index) == ["own", "peer"]
 
 
-def test_size_cannot_stand_in_for_exposure(villages):
+@pytest.mark.parametrize("bins", [[0, 100], [0, 7, 10]])
+def test_size_cannot_stand_in_for_exposure(villages, bins):
     half = villages.groupby("cluster").cumcount() < villages["n"] // 2
-    formula = "y ~ z | exposure(cluster, measure='count', bins=[0, 7, 10])"
+    formula = f"y ~ z | exposure(cluster, measure='count', bins={bins})"
     results = phi.aipw(formula, with_outcome(villages.assign(z=half * 1))).fit()
     with pytest.raises(phi.SupportError, match="No coefficient"):
         results.linear()

@@ -11,6 +11,7 @@ from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.linear.line import Cloud, Line
 from pyhetint.estimation.linear.regressors import Regressor, Spread
 from pyhetint.nuisance.outcome.ols import OlsFit
+from pyhetint.numerics.absorb import nests
 from pyhetint.numerics.grouping import compress, count_distinct
 
 
@@ -64,9 +65,7 @@ def _in_one_bin(clouds: Sequence[Cloud], axis: int, least: int) -> bool:
         level, count = compress(stratum.sample.exposure[axis, stratum.rows[units]])
         table = np.bincount(classes * count + level, minlength=(classes.max() + 1) * count)
         inside = level == table.reshape(-1, count).argmax(axis=1)[classes]
-        values, example = cloud.unbinned[axis, units[inside]], np.empty(classes.max() + 1)
-        example[classes[inside]] = values
-        varies |= bool((values != example[classes[inside]]).any())
+        varies |= not nests(classes[inside], cloud.unbinned[axis, units[inside]])
         outside.append(pi.fitted.group[units[~inside]])
     return varies and count_distinct(np.concatenate(outside)) < least
 

@@ -22,6 +22,7 @@ from pyhetint.estimation.population import Averaging, Population, averaging_of
 from pyhetint.estimation.scoring.events import floor_note, missing_variance
 from pyhetint.estimation.scoring.weighting import MixtureScore, effective_size
 from pyhetint.estimation.totals import WholeScore, is_whole
+from pyhetint.numerics.grouping import index_type
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -171,7 +172,7 @@ def _sparse(fit: Fit, lines: list[list[_Run]]) -> csr_array:
 
     ends = np.cumsum([0, *(sum(len(values) for _, values in line) for line in lines)])
     length = len(fit.unit_group)
-    index = np.int32 if max(ends[-1], length) < 2**31 else np.int64
+    index = index_type(max(ends[-1], length))
     runs, every = list(chain(*lines)), np.arange(length, dtype=index)
     values = np.concatenate([np.empty(0), *(values for _, values in runs)])
     units = np.concatenate([every[:0], *(every[first : first + len(run)] for first, run in runs)])

@@ -111,7 +111,7 @@ class _Levels:
         return self.axis.distinct(self.axis.sizes > self._exact)
 
     def _approximations(self) -> Iterable[tuple[Ints, ManyTrials]]:
-        """The distinct ones of those, in blocks."""
+        """Blocks of the distinct rows in `_many`, each with its approximate counts."""
         if len(many := self._many.rows):
             mean = self.axis.total(self._probability)
             variance = self.axis.total(self._probability * (1 - self._probability))
