@@ -24,6 +24,7 @@ from pyhetint.estimation.scoring.centring import centring, mean_scale
 from pyhetint.estimation.support import Support
 from pyhetint.numerics.glm import least_squares
 from pyhetint.numerics.grouping import count_distinct
+from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.sample.strata import Cell, Stratum, name_exposure
 
 
@@ -85,7 +86,7 @@ class _ArmScore(StratumScore):
         span, mixing[self._units] = fitted.stratum.span(cell), self._mixing
         imbalance = (self.averaging.target - mixing) * share
         imbalance[span] += mixing[span] - self.weights[span]
-        span, loadings = fitted.outcome.loadings(cell, imbalance)
+        span, loadings = fitted.outcome.loadings(cell, Imbalance.of(imbalance))
         self.loadings[span] += loadings
         self.cover(span)
 

@@ -13,6 +13,7 @@ from pyhetint._types import Bools, Floats, Note
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.nuisance.outcome.ols import OlsModel
 from pyhetint.numerics.glm import Projection
+from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.sample.strata import Cell
 
 
@@ -136,6 +137,11 @@ class Averaging:
     def masses(self) -> Floats:
         """The target's total in each composition."""
         return self.fitted.stratum.composition_totals(self.target)
+
+    @cached_property
+    def imbalance(self) -> Imbalance:
+        """The target, before any cell's weights are set against it."""
+        return Imbalance.of(self.target)
 
     def influence(self, deviations: Floats) -> Floats:
         """Each unit's influence on the mean of some deviations from it, which are overwritten."""

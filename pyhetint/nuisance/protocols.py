@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from pyhetint._types import Bools, Floats, Ints, Note
+from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.sample.arrays import ModelMatrix, Sample
 from pyhetint.sample.strata import Cell, Stratum
 
@@ -97,12 +98,12 @@ class OutcomeFit(Protocol):
         """
         return None
 
-    def loadings(self, cell: Cell, imbalance: Floats) -> tuple[slice, Floats]:
+    def loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
         """The derivative of ``imbalance @ predict(cell)`` in the outcomes of a slice of units.
 
-        ``imbalance`` may have a line for each of several sums.
+        The array is new, and has a line for each of the imbalance's.
         """
-        return slice(0, 0), imbalance[..., :0]
+        return slice(0, 0), imbalance.total[..., :0]
 
     def on_trend(self, cell: Cell) -> bool:
         """Whether the cell is one of those whose predictions are, per arm, affine in exposure."""

@@ -20,6 +20,7 @@ from pyhetint.nuisance.outcome.layout import OutcomeTerms
 from pyhetint.nuisance.outcome.regression import RegressionModel
 from pyhetint.nuisance.protocols import OutcomeFit, OutcomeModel, Task
 from pyhetint.numerics.grouping import compress, joint_codes
+from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.sample.arrays import FixedEffect, ModelMatrix, Sample
 from pyhetint.sample.strata import Stratum, split_strata
 
@@ -59,8 +60,7 @@ class _WorkingModel:
         total = np.zeros(len(self.stratum))
         for cell, own in self.stratum.cells.items():
             if gradient[own].any():
-                imbalance = np.zeros(len(total))
-                imbalance[own] = gradient[own]
+                imbalance = Imbalance.on(own, gradient[own], len(total))
                 units, loadings = self.fit.loadings(cell, imbalance)
                 total[units] += loadings
         return total

@@ -23,14 +23,6 @@ def index_type(largest: int) -> type[np.signedinteger]:
     return np.int32 if largest < 2**31 else np.int64
 
 
-def extent(values: Floats) -> slice:
-    """A run of the last axis outside which there are only zeros."""
-    if values.ndim > 1 or not len(values) or (values[0] and values[-1]):
-        return slice(None)
-    held = (values != 0).tobytes()
-    return slice(max(held.find(1), 0), held.rfind(1) + 1)
-
-
 def compress(key: Ints) -> tuple[Ints, int]:
     """Renumber non-negative integers 0, 1, ... in ascending order, and count them."""
     largest = key.max()

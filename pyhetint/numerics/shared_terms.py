@@ -16,7 +16,8 @@ import numpy as np
 from pyhetint._types import Floats, Ints
 from pyhetint.numerics.absorb import Dummies
 from pyhetint.numerics.glm import Projection
-from pyhetint.numerics.grouping import extent, index_type
+from pyhetint.numerics.grouping import index_type
+from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.numerics.standardize import inverse_root
 
 if TYPE_CHECKING:
@@ -54,11 +55,10 @@ class CommonSlopes:
         weighted = response if self._weights is None else response * self._weights
         return self.basis @ weighted @ self.root @ self.terms
 
-    def loadings(self, coefficients: Floats) -> Floats | None:
-        """The derivative of ``coefficients @ fit(response)``; ``None`` where it is zero."""
-        held = extent(coefficients)
-        gap = coefficients[..., held] @ self.terms[:, held].T
-        if np.abs(gap).max() <= 1e-11 * np.abs(coefficients[..., held]).sum():
+    def loadings(self, imbalance: Imbalance) -> Floats | None:
+        """The derivative of ``imbalance @ fit(response)``; ``None`` where it is zero."""
+        gap = imbalance.moments(self.terms)
+        if np.abs(gap).max() <= 1e-11 * imbalance.magnitude():
             return None
         loadings = gap @ self.root.T @ self.basis
         return loadings if self._weights is None else loadings * self._weights
@@ -113,10 +113,14 @@ class CommonEffects:
             common += along[self._first_dense :] @ self._slopes.root @ self._slopes.terms
         return common
 
-    def loadings(self, coefficients: Floats) -> Floats:
-        """The derivative of ``coefficients @ fit(response)`` in the response."""
-        if coefficients.ndim > 1:
-            return np.array([self.loadings(line) for line in coefficients])
+    def loadings(self, imbalance: Imbalance) -> Floats:
+        """The derivative of ``imbalance @ fit(response)`` in the response."""
+        weights = imbalance.by_unit()
+        if weights.ndim > 1:
+            return np.array([self._loadings(line) for line in weights])
+        return self._loadings(weights)
+
+    def _loadings(self, coefficients: Floats) -> Floats:
         sums = self.dummies.sums(coefficients)
         gap = -sums @ self._effects
         gap[self._first_dense :] += self._slopes.root @ (self._slopes.terms @ coefficients)

@@ -9,7 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from pyhetint._parallel import in_threads
 from pyhetint.numerics import softmax
-from pyhetint.numerics.grouping import compress, extent, group_sums, stable_order
+from pyhetint.numerics.grouping import compress, group_sums, stable_order
 from pyhetint.numerics.leverage import correct
 from pyhetint.numerics.newton import ROUGH_ENOUGH
 from pyhetint.numerics.poisson_binomial import leave_one_out, poisson_binomial
@@ -118,13 +118,6 @@ def test_codes_and_their_sums_in_any_order(values, ascending):
     assert (codes.tolist(), count) == (expected.tolist(), len(distinct))
     lines = np.arange(2.0 * len(key)).reshape(2, -1)
     np.testing.assert_allclose(group_sums(codes, lines), lines @ (key[:, None] == distinct))
-
-
-@settings(derandomize=True, deadline=None, max_examples=80)
-@given(st.lists(st.sampled_from([0.0, 0.0, -1.0, np.nan]), max_size=8))
-def test_an_extent_leaves_out_just_the_outer_zeros(values):
-    line = np.array(values)
-    np.testing.assert_array_equal(line[extent(line)], np.trim_zeros(line))
 
 
 @pytest.mark.parametrize("bad", [0, 4, 8])

@@ -21,6 +21,7 @@ from pyhetint.estimation.scoring.centring import leverage_scale
 from pyhetint.estimation.scoring.curves import Move
 from pyhetint.estimation.scoring.within_bins import bin_of
 from pyhetint.numerics.grouping import joint_codes
+from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.numerics.standardize import inverse_root
 from pyhetint.sample.strata import Cell
 
@@ -116,13 +117,12 @@ class Part:
             return means
         if mix.shape[1] == len(cells) == 1:
             # Within one class the coefficients' imbalances are multiples of one another.
-            imbalance = target * pi.shares[cells[0], 0]
-            imbalance[units] -= self.unsigned[units]
+            weights = ratio(self.unsigned[units], pi.shares[cells[0]])
+            imbalance = self.averaging.imbalance.less(units, weights)
             span, loadings = fitted.outcome.loadings(cell, imbalance)
-            self.loadings[:, span] += ratio(mix, pi.shares[cells]) * loadings
+            self.loadings[:, span] += mix * loadings
         else:
-            imbalance = target * by_unit
-            imbalance[:, units] -= part * self.weights[:, units]
+            imbalance = Imbalance.of(target * by_unit).less(units, part * self.weights[:, units])
             span, loadings = fitted.outcome.loadings(cell, imbalance)
             self.loadings[:, span] += loadings
         return means

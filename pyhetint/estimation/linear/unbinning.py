@@ -24,6 +24,7 @@ from pyhetint.nuisance.outcome.none import NoOutcomeModel
 from pyhetint.nuisance.outcome.regression import RegressionModel
 from pyhetint.nuisance.outcome.regressor import RegressorModel
 from pyhetint.nuisance.protocols import OutcomeFit, OutcomeModel, Task
+from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.sample.strata import Cell
 
 
@@ -118,7 +119,7 @@ class _Difference(OutcomeFit):
     def predict(self, cell: Cell) -> Floats:
         return self.first.outcome.predict(cell) - self.second.outcome.predict(cell)
 
-    def loadings(self, cell: Cell, imbalance: Floats) -> tuple[slice, Floats]:
+    def loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
         return self.first.outcome.loadings(cell, imbalance)
 
     def residuals(self, groups: Ints) -> Floats | None:

@@ -12,6 +12,7 @@ from pyhetint._types import Floats, Ints
 from pyhetint.estimation.components import StratumScore
 from pyhetint.estimation.scoring.anchors import anchors_of
 from pyhetint.numerics.grouping import compress
+from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.sample.strata import Cell
 
 # A group with the whole weight has no spread left, and the floor keeps its scale finite.
@@ -45,8 +46,7 @@ def centring(
     free = np.zeros(len(score.weights))
     free[units] = weights
     for anchor in anchors_of(fitted, list(spans)):
-        inside = np.zeros(len(free))
-        inside[anchor.units] = anchor.part * score.weights[anchor.units]
+        inside = Imbalance.on(anchor.units, anchor.part * score.weights[anchor.units], len(free))
         reached, spanned = fitted.outcome.loadings(anchor.cell, inside)
         free[reached] -= spanned
     common = np.bincount(group, loadings * free[units]) / leverage_scale(

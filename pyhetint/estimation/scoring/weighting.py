@@ -24,6 +24,7 @@ from pyhetint.estimation.scoring.centring import centring, leverage_scale, mean_
 from pyhetint.estimation.scoring.curves import Move
 from pyhetint.estimation.scoring.within_bins import Bin, bin_of, is_coarse
 from pyhetint.numerics.grouping import compress, count_distinct
+from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.sample.strata import Cell
 
 # Overlap is poor when weighting leaves this share of a cell's effective sample, or when the
@@ -131,8 +132,10 @@ class MixtureScore(StratumScore):
         if found := bin_of(self._fit, fitted, cell):
             prediction += self._move_within(found, cell.z, mix)
         if not self._fixed:
-            imbalance = self.averaging.target * mix
-            imbalance[units] -= anchor.part * self.weights[units]
+            target = (
+                self.averaging.imbalance if single else Imbalance.of(self.averaging.target * mix)
+            )
+            imbalance = target.less(units, anchor.part * self.weights[units])
             span, loadings = fitted.outcome.loadings(cell, imbalance)
             self.loadings[span] += loadings
             self.cover(span)

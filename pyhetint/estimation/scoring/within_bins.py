@@ -69,9 +69,7 @@ class Bin(Curve):
                 allowed is not None and target[~allowed].any()
             ):
                 return None
-        if Arms not in averaging.memory:
-            averaging.memory[Arms] = target.sum(), self.covariates @ target
-        mass, moments = averaging.memory[Arms]
+        mass, moments = averaging.imbalance.total[0], averaging.imbalance.moments(self.covariates)
         weights = [weight * (mass / weight.sum()) for weight in weights]
         means = [
             own.total(mass, moments) + own.residuals @ weight

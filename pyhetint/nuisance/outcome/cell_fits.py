@@ -12,7 +12,7 @@ from pyhetint.errors import listing
 from pyhetint.nuisance.outcome.layout import PER_TERM, OutcomeTerms, trend_lines, trend_values
 from pyhetint.nuisance.protocols import OutcomeFit
 from pyhetint.numerics.glm import Projection, Regression, least_squares, logistic
-from pyhetint.numerics.grouping import extent
+from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.numerics.logit import expit
 from pyhetint.numerics.residuals import Memo, corrected_residuals
 from pyhetint.sample.strata import Cell, name_cell
@@ -103,14 +103,12 @@ class RegressionFit(OutcomeFit):
         index += intercept
         return index if fit.variance is None else expit(index)
 
-    def loadings(self, cell: Cell, imbalance: Floats) -> tuple[slice, Floats]:
+    def loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
         fit, span, group, n_terms, extra, loan = self._source(cell)
         if fit.variance is not None:
             fitted = self.predict(cell)
-            imbalance = imbalance * fitted * (1 - fitted)
-        held = extent(imbalance)
-        total = imbalance[..., held].sum(axis=-1, keepdims=True)
-        gap = imbalance[..., held] @ self._terms.values[:n_terms, held].T
+            imbalance = Imbalance.of(imbalance.by_unit() * fitted * (1 - fitted))
+        total, gap = imbalance.total, imbalance.moments(self._terms.values)[..., :n_terms]
         if len(extra):
             gap = np.concatenate([gap, total * extra], axis=-1)
         if loan is None:

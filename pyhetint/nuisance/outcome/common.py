@@ -22,6 +22,7 @@ from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.numerics.absorb import Dummies, nests
 from pyhetint.numerics.glm import Projection, least_squares
 from pyhetint.numerics.grouping import stable_order
+from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.numerics.shared_terms import Block, Common, CommonEffects, CommonSlopes
 from pyhetint.sample.arrays import FixedEffect, ModelMatrix
 from pyhetint.sample.strata import Cell, Stratum
@@ -160,7 +161,7 @@ class WithCommon(OutcomeFit):
         predicted += self._values
         return predicted
 
-    def loadings(self, cell: Cell, imbalance: Floats) -> tuple[slice, Floats]:
+    def loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
         span, loadings = self.rest.loadings(cell, imbalance)
         return through(self.common, imbalance, span, loadings)
 
@@ -216,12 +217,10 @@ class _WithCommon(OutcomeFit):
 
 
 def through(
-    common: Common, imbalance: Floats, span: slice, loadings: Floats
+    common: Common, imbalance: Imbalance, span: slice, loadings: Floats
 ) -> tuple[slice, Floats]:
     """Add to the ``loadings`` of a fit to the rest those that act through the common part."""
-    left = imbalance.copy()
-    left[..., span] -= loadings
-    more = common.loadings(left)
+    more = common.loadings(imbalance.less(span, loadings))
     if more is None:
         return span, loadings
     more[..., span] += loadings
@@ -261,7 +260,7 @@ class Corrected(OutcomeFit):
     def predict(self, cell: Cell) -> Floats:
         return self.first.predict(cell) + self.linear.predict(cell)
 
-    def loadings(self, cell: Cell, imbalance: Floats) -> tuple[slice, Floats]:
+    def loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
         return self.linear.loadings(cell, imbalance)
 
     def residuals(self, groups: Ints, power: float = 0.5) -> Floats:

@@ -13,6 +13,7 @@ from pyhetint.nuisance.outcome.cell_fits import RegressionFit, within
 from pyhetint.nuisance.outcome.common import WithCommon, common_part
 from pyhetint.nuisance.outcome.layout import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, Task
+from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.sample.strata import Cell
 
 if TYPE_CHECKING:
@@ -102,13 +103,12 @@ class _MatchingFit(OutcomeFit):
         span = self._stratum.cells[cell]
         return predicted + self._matches[cell].mean(self._outcome[span] - predicted[span])
 
-    def loadings(self, cell: Cell, imbalance: Floats) -> tuple[slice, Floats]:
+    def loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
         if cell not in self._matches:
             return self.regression.loadings(cell, imbalance)
-        own, left = self._stratum.cells[cell], imbalance.copy()
-        usage = np.apply_along_axis(self._matches[cell].usage, -1, imbalance)
-        left[..., own] -= usage
-        span, loadings = self.regression.loadings(cell, left)
+        own = self._stratum.cells[cell]
+        usage = np.apply_along_axis(self._matches[cell].usage, -1, imbalance.by_unit())
+        span, loadings = self.regression.loadings(cell, imbalance.less(own, usage))
         loadings[..., within(own, span)] += usage
         return span, loadings
 

@@ -15,6 +15,7 @@ from pyhetint.nuisance.outcome.counting import small_sample_factor
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.numerics.glm import Projection, Regression
 from pyhetint.numerics.grouping import compress
+from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.numerics.shared_terms import Block, CommonEffects
 from pyhetint.sample.arrays import ModelMatrix
 from pyhetint.sample.strata import Cell, Stratum
@@ -163,11 +164,11 @@ class OlsFit(OutcomeFit):
             predicted += self._effects
         return predicted
 
-    def loadings(self, cell: Cell, imbalance: Floats) -> tuple[slice, Floats]:
+    def loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
         regressors, span = self._regressors, slice(0, len(self.stratum))
         groups, fixed = regressors.of_cell(cell)
-        total, moved = imbalance.sum(axis=-1, keepdims=True), imbalance @ regressors.covariates.T
-        parts = [total * fixed, moved, cell.z * (imbalance @ regressors.moderators.T)]
+        total, moved = imbalance.total, imbalance.moments(regressors.covariates)
+        parts = [total * fixed, moved, cell.z * imbalance.moments(regressors.moderators)]
         loadings = self._fit.loadings(groups, total, np.concatenate(parts, axis=-1))
         return (
             through(self._common, imbalance, span, loadings) if self._common else (span, loadings)
