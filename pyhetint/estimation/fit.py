@@ -23,7 +23,7 @@ from pyhetint.nuisance.protocols import (
 )
 from pyhetint.nuisance.response import Adjustment, adjust_outcome
 from pyhetint.nuisance.tuning import choose_matrix, outcome_loss, propensity_loss
-from pyhetint.numerics.grouping import count_distinct
+from pyhetint.numerics.grouping import compress, count_distinct
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.strata import Cell, Stratum, split_strata
 
@@ -116,6 +116,14 @@ class FittedStratum:
             self._memory[key] = work()
         found: Found = self._memory[key]
         return found
+
+    def groups_in(self, units: slice | Ints) -> Ints:
+        """Some units' error groups, renumbered without gaps."""
+        if not isinstance(units, slice):
+            return compress(self.group[units])[0]
+        return self.once(
+            (compress, units.start, units.stop), lambda: compress(self.group[units])[0]
+        )
 
     @cached_property
     def support(self) -> dict[Cell, int]:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
+from itertools import count
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.numerics.grouping import groups_of, index_type
 
-# Below this summed leverage a power series beats eigenvalues. It is cut off at this accuracy.
+# Below this summed leverage a polynomial beats eigenvalues. It has this relative accuracy.
 _SMALL = 0.15
-_ACCURACY = 1e-9
-_MAX_ORDER = 14
+_ACCURACY = 1e-10
 _SATURATED = 1 - 1e-8
 
 
@@ -44,11 +46,13 @@ class Correction:
         if not len(firsts):
             return
         sizes, summed = lasts - firsts + 1, own.cumsum()
-        if (small := summed[lasts] - summed[firsts] + own[firsts] < _SMALL).any():
+        leverages = summed[lasts] - summed[firsts] + own[firsts]
+        if (small := leverages < _SMALL).any():
             lengths = sizes[small]
             starts = lengths.cumsum() - lengths
             units = order[np.arange(lengths.sum()) + np.repeat(firsts[small] - starts, lengths)]
-            self._together.append((units, _by_series(basis.take(units, axis=1), starts, power)))
+            polynomial = _polynomial(power, _degree(leverages[small].max()))
+            self._together.append((units, _in_hat(polynomial, basis.take(units, axis=1), starts)))
         firsts = firsts[~small]
         for size, blocks in groups_of(sizes[~small]):
             units = order[firsts[blocks] + np.arange(size)[:, None]]
@@ -67,8 +71,26 @@ def correct(basis: Floats, residual: Floats, block: Ints, power: float) -> tuple
     return correction(residual), correction.saturated
 
 
-def _by_series(basis: Floats, starts: Ints, power: float) -> Callable[[Floats], Floats]:
-    """The binomial series in H, for all the blocks that begin at ``starts`` at once."""
+def _degree(leverage: float) -> int:
+    """Of a polynomial that is accurate up to this leverage."""
+    return next(degree for degree in count(1) if _reach(degree) >= leverage)
+
+
+def _reach(degree: int) -> float:
+    """Interpolating up to a leverage h errs by about ``2 (h / 4 (1 - h)) ** (degree + 1)``."""
+    odds = 4 * (_ACCURACY / 2) ** (1 / (degree + 1))
+    return float(odds / (1 + odds))
+
+
+@cache
+def _polynomial(power: float, degree: int) -> Floats:
+    """The coefficients, highest first, of Chebyshev's interpolation of ``(1 - h) ** -power``."""
+    series = Chebyshev.interpolate(lambda h: (1 - h) ** -power, degree, (0, _reach(degree)))
+    return series.convert(kind=Polynomial).coef[::-1]
+
+
+def _in_hat(polynomial: Floats, basis: Floats, starts: Ints) -> Callable[[Floats], Floats]:
+    """Apply a polynomial in H, for all the blocks that begin at ``starts`` at once."""
     from scipy.sparse import csr_array
 
     # H is the cross-product of this factor, which has a line for each term and block.
@@ -79,17 +101,14 @@ def _by_series(basis: Floats, starts: Ints, power: float) -> Callable[[Floats], 
     factor = csr_array((basis.ravel(), units, ends), shape=(len(ends) - 1, n_units))
     transposed = factor.T
 
-    def series(residual: Floats) -> Floats:
-        total, term, enough = residual.copy(), residual, _ACCURACY * np.abs(residual).max()
-        for order in range(1, _MAX_ORDER):
-            term = transposed @ (factor @ term)
-            term *= (power + order - 1) / order
-            total += term
-            if np.abs(term).max() <= enough:
-                break
+    def apply(residual: Floats) -> Floats:
+        total = polynomial[0] * residual
+        for coefficient in polynomial[1:]:
+            total = transposed @ (factor @ total)
+            total += coefficient * residual
         return total
 
-    return series
+    return apply
 
 
 def _by_eigenvalues(basis: Floats, power: float) -> Callable[[Floats], Floats]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.numerics.grouping import count_distinct, joint_codes, stable_order
-from pyhetint.numerics.standardize import standardize_with_kept
+from pyhetint.numerics.standardize import standardize_with_kept, whiten
 from pyhetint.sample.arrays import ModelMatrix, Sample
 from pyhetint.sample.curve import curve_terms
 
@@ -189,6 +189,13 @@ class Stratum:
         """Terms by compositions that bend with the numbers of neighbours."""
         return curve_terms(self.compositions, self.composition, self.cluster)
 
+    @property
+    def size_terms(self) -> Floats:
+        """Terms by compositions: the composition and the curve; none if all units share one."""
+        if self.compositions.shape[1] == 1:
+            return np.empty((0, 1))
+        return np.vstack([self.compositions, self.curve])
+
     def terms(self, matrix: ModelMatrix, curved: bool = True) -> Floats:
         """Terms by units, standardised, less aliased ones: the matrix, composition and curve."""
         values, kept = self._standardized(matrix)
@@ -199,14 +206,19 @@ class Stratum:
         """The positions, in the matrix, composition and curve, of the terms that are left."""
         return self._standardized(matrix)[1]
 
+    def whitened(self, matrix: ModelMatrix, curved: bool = True) -> Floats:
+        """A constant, then `terms`, each less its regression on the earlier ones."""
+        if (key := (whiten, matrix)) not in self.memo:
+            self.memo[key] = whiten(self.terms(matrix))
+        whitened: Floats = self.memo[key]
+        return whitened[: 1 + len(self.terms(matrix, curved))]
+
     def _standardized(self, matrix: ModelMatrix) -> tuple[Floats, Ints]:
         if matrix not in self._terms:
-            varying = self.compositions[:0]
-            if self.compositions.shape[1] > 1:
-                varying = np.vstack([self.compositions, self.curve])
-            values = np.empty((len(matrix.values) + len(varying), len(self)))
-            matrix.values.take(self.rows, 1, values[: len(matrix.values)], mode="clip")
-            values[len(matrix.values) :] = varying.take(self.composition, axis=1)
+            sizes, count = self.size_terms, len(matrix.values)
+            values = np.empty((count + len(sizes), len(self)))
+            matrix.values.take(self.rows, 1, values[:count], mode="clip")
+            sizes.take(self.composition, 1, values[count:], mode="clip")
             self._terms[matrix] = standardize_with_kept(values)
         return self._terms[matrix]
 

@@ -39,10 +39,10 @@ def centring(
     """
     fitted, units = score.averaging.fitted, units_of(spans)
     weights, loadings = score.weights[units], score.loadings[units]
-    if np.bincount(fitted.group[units], weights).max() < _SLIGHT * weights.sum():
+    if np.bincount(fitted.group[units], weights).max() < _SLIGHT * (total := weights.sum()):
         return weights * -mean
-    group, _ = compress(fitted.group[units])
-    shares = np.bincount(group, weights) / weights.sum()
+    group = fitted.groups_in(units)
+    shares = np.bincount(group, weights) / total
     free = np.zeros(len(score.weights))
     free[units] = weights
     for anchor in anchors_of(fitted, list(spans)):

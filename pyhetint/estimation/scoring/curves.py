@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ import numpy as np
 from pyhetint._types import Floats, Ints
 from pyhetint.estimation.fit import FittedStratum
 from pyhetint.estimation.scoring.bin_counts import HeldCounts
-from pyhetint.numerics.grouping import compress, group_sums
+from pyhetint.numerics.grouping import group_sums
 from pyhetint.numerics.standardize import inverse_root
 from pyhetint.sample.strata import Cell
 
@@ -105,9 +105,13 @@ class Curve:
         """The untreated units at this exposure, and the treated ones."""
         return [self.fitted.stratum.span(Cell(z, self.exposure)) for z in (0, 1)]
 
-    def _seen_in_both(self, axis: int) -> tuple[Floats, Ints]:
-        counts, sizes = zip(*(self._seen(axis, span) for span in self._spans), strict=True)
-        return np.concatenate(counts), np.concatenate(sizes)
+    def _line(self, axis: int, share: bool) -> Floats:
+        """All of the stratum's counts or shares."""
+        variable = Variable(axis, share)
+        return self.fitted.once(variable, lambda: variable.of(*self._seen(axis, slice(None))))
+
+    def _in_both(self, line: Floats) -> Floats:
+        return np.concatenate([line[span] for span in self._spans])
 
     @cached_property
     def _terms(self) -> list[tuple[Variable, int]]:
@@ -121,8 +125,9 @@ class Curve:
         first = stratum.sample.exposure_map.measure == "share"
         for share, axis in product((first, not first), self.axes):
             if share == first or np.ptp(stratum.compositions[axis]):
-                values = Variable(axis, share).of(*self._seen_in_both(axis))
-                yield Variable(axis, share, values.mean(), values.std() or 1.0)
+                values = self._in_both(self._line(axis, share))
+                values -= (mean := values.sum() / len(values))
+                yield Variable(axis, share, mean, np.sqrt(values @ values / len(values)) or 1.0)
 
     def _weights(self, z: int) -> Floats:
         """What a cell's units count for in its regressions."""
@@ -139,22 +144,28 @@ class Curve:
         cell = Cell(z, self.exposure)
         span, weights = self._spans[z], self._weights(z)
         weights /= weights.sum()
-        terms, width = np.empty((len(self._terms), len(weights))), len(self._terms) // _DEGREE
-        for line, (variable, _) in zip(terms[:width], self._terms, strict=False):
-            line[:] = variable.of(*self._seen(variable.axis, span))
-        for place in range(width, len(terms)):
-            np.multiply(terms[place - width], terms[place % width], out=terms[place])
-        covariates = self.covariates[:, span]
-        means, centre = terms @ weights, covariates @ weights
-        terms -= means[:, None]
-        covariates = covariates - centre[:, None]
-        weighted, solve = covariates * weights, np.zeros((len(centre),) * 2)
-        if self.fitted.stratum.cell_clusters[cell] >= 2 * (len(centre) + 1):
-            solve = self._inverse(weighted @ covariates.T)
-        slopes = terms @ weighted.T @ solve
-        terms -= slopes @ covariates
-        intercepts = means - slopes @ centre
-        return _Projection(intercepts, slopes, terms, centre, solve)
+        count = len(self.covariates)
+        lines = np.empty((count + len(self._terms), len(weights)))
+        lines[:count] = self.covariates[:, span]
+        self._fill_powers(lines[count:].reshape(_DEGREE, -1, len(weights)), span)
+        means = lines @ weights
+        lines -= means[:, None]
+        products = (lines[:count] * weights) @ lines.T
+        solve = np.zeros((count, count))
+        if self.fitted.stratum.cell_clusters[cell] >= 2 * (count + 1):
+            solve = self._inverse(products[:, :count])
+        slopes = products[:, count:].T @ solve
+        residuals = slopes @ lines[:count]
+        np.subtract(lines[count:], residuals, out=residuals)
+        intercepts = means[count:] - slopes @ means[:count]
+        return _Projection(intercepts, slopes, residuals, means[:count], solve)
+
+    def _fill_powers(self, powers: Floats, span: slice) -> None:
+        """Powers by variables by units."""
+        for line, ((axis, share, centre, scale), _) in zip(powers[0], self._terms, strict=False):
+            np.multiply(self._line(axis, share)[span] - centre, 1 / scale, out=line)
+        for lower, higher in pairwise(powers):
+            np.multiply(lower, powers[0], out=higher)
 
     def _inverse(self, covariance: Floats) -> Floats:
         """Invert the covariates' covariance in a cell.
@@ -206,7 +217,7 @@ class Curve:
         basis = orthonormal @ residuals
         weighted = basis * weights
         along = weighted @ errors
-        group, _ = compress(self.fitted.group[self._spans[z]])
+        group = self.fitted.groups_in(self._spans[z])
         leverage = (group_sums(group, weighted) ** 2).sum(axis=0)
         leverage /= np.maximum(np.bincount(group, weights), 1e-300)
         loadings = (orthonormal @ gap) @ weighted

@@ -23,7 +23,7 @@ from pyhetint.estimation.scoring.anchors import Anchor, anchors_of
 from pyhetint.estimation.scoring.centring import centring, leverage_scale, mean_scale, units_of
 from pyhetint.estimation.scoring.curves import Move
 from pyhetint.estimation.scoring.within_bins import Bin, bin_of, is_coarse
-from pyhetint.numerics.grouping import compress, count_distinct
+from pyhetint.numerics.grouping import count_distinct
 from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.sample.strata import Cell
 
@@ -166,7 +166,7 @@ class MixtureScore(StratumScore):
         """Share a cell's weight out by the counts' probabilities, if enough clusters keep some."""
         if ratio is None or not (weights := self.weights[span] * ratio).any():
             return
-        group, _ = compress(self.averaging.fitted.group[span])
+        group = self.averaging.fitted.groups_in(span)
         before, after = (
             effective_size(np.bincount(group, each)) for each in (self.weights[span], weights)
         )

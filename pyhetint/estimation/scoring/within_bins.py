@@ -19,6 +19,7 @@ from pyhetint.estimation.population import Averaging
 from pyhetint.estimation.scoring.bin_counts import HeldCounts
 from pyhetint.estimation.scoring.curves import Curve, Move, Variable
 from pyhetint.numerics.grouping import count_distinct
+from pyhetint.numerics.standardize import cross_products
 from pyhetint.sample.strata import Cell
 
 # A curve is trusted this far past the counts that were seen, as a share of their range.
@@ -109,10 +110,10 @@ class Bin(Curve):
         sample = self.fitted.stratum.sample
         treatment = np.repeat([0, 1], [span.stop - span.start for span in self._spans])
         for axis in () if sample.exposure_map.given else self.axes:
-            counts, sizes = self._seen_in_both(axis)
+            counts, sizes = map(self._in_both, self._seen(axis, slice(None)))
             lines = np.array([treatment, sizes, counts], dtype=float)
             lines -= lines.mean(axis=1, keepdims=True)
-            moments = lines @ lines.T / len(counts)
+            moments = cross_products(lines) / len(counts)
             slopes = np.linalg.lstsq(moments[:2, :2], moments[2, :2], rcond=1e-12)[0]
             # Rounding a share of the cluster to a whole number leaves a variance of about 1/12.
             if abs(slopes[0] + 1) < 0.5 and moments[2, 2] - slopes @ moments[2, :2] < 0.1:

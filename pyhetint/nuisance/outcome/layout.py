@@ -121,8 +121,8 @@ class OutcomeTerms:
         kept, root = projection.kept, projection.root
         apart = root @ (centre[kept] - projection.centres[kept, 0])
         spread = ((root @ covariance[np.ix_(kept, kept)]) * root).sum(axis=1) + apart**2
-        unfit = np.setdiff1d(varying, kept[spread * projection.totals < _MAX_SPREAD])
-        return int(unfit[unfit >= straight].min(initial=most))
+        unfit = {*varying.tolist()} - {*kept[spread * projection.totals < _MAX_SPREAD].tolist()}
+        return min([most, *(term for term in unfit if term >= straight)])
 
     def _population(self, cell: Cell | None) -> tuple[Floats, Floats, Ints]:
         """The terms' mean and covariance, and those that vary, where a cell is possible.

@@ -15,7 +15,6 @@ from pyhetint.nuisance.propensity.tabulated import CellLines, Offset
 from pyhetint.nuisance.protocols import PropensityFit, Task
 from pyhetint.numerics.grouping import stable_order
 from pyhetint.numerics.softmax import RIDGE, SoftmaxFit, fit_softmax
-from pyhetint.numerics.standardize import whiten
 from pyhetint.sample.strata import Cell, Stratum
 
 # Among more cells than this, the small ones of each arm share one correction.
@@ -197,7 +196,7 @@ class MultinomialModel:
     def _stages(self, task: Task, offset: Offset) -> list[_Stage]:
         stratum = offset.stratum
         # The offset has the curve in size. Bent again in each cell, it swings at small sizes.
-        terms = whiten(stratum.terms(task.matrix, curved=False))
+        terms = stratum.whitened(task.matrix, curved=False)
         everyone, cells, ridge = slice(0, len(stratum)), _own_classes(stratum), _ridge(stratum)
         if not self.factored:
             return [_fit_stage(offset, terms, everyone, cells, ridge, last=True)]

@@ -11,11 +11,11 @@ from pyhetint._parallel import in_threads
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.nuisance.protocols import Task
 from pyhetint.numerics.absorbed_logit import AbsorbedLikelihood, Levels
-from pyhetint.numerics.grouping import compress, count_distinct, groups_of, joint_codes
+from pyhetint.numerics.grouping import compress, groups_of, joint_codes
 from pyhetint.numerics.logit import Logit, LogitLikelihood, weigh
-from pyhetint.numerics.standardize import standardize, standardize_with_kept, whiten
-from pyhetint.sample.arrays import Sample
-from pyhetint.sample.curve import curve_terms
+from pyhetint.numerics.standardize import standardize, whiten
+from pyhetint.sample.arrays import ModelMatrix, Sample
+from pyhetint.sample.strata import Stratum
 
 _SEPARATED = 1e-7
 # A score test's z past which the composition is taken to predict treatment.
@@ -74,9 +74,9 @@ def fit_unit_logits(task: Task, composition: bool = False) -> UnitLogits:
 
     def fit(rows: Ints) -> tuple[tuple[Ints, Logit], list[Note]]:
         name = sample.subset_names[sample.subset[rows[0]]]
-        logit = _fit(task, rows, composition)
-        probability[rows] = logit.fitted
-        return (rows, logit), _troubles(logit, f" for {name}" if name else "")
+        logit = _fit(units := _as_stratum(task, rows), task.matrix, composition)
+        probability[units.rows] = logit.fitted
+        return (units.rows, logit), _troubles(logit, f" for {name}" if name else "")
 
     found = in_threads(fit, fitted_rows, sample.n_rows)
     notes = tuple(note for _, troubles in found for note in troubles)
@@ -86,32 +86,37 @@ def fit_unit_logits(task: Task, composition: bool = False) -> UnitLogits:
 def fit_plain_logits(task: Task) -> UnitLogits:
     """Logits on the formula's terms alone, unless the composition clearly predicts treatment."""
     logits = fit_unit_logits(task)
-    if not any(_size_predicts(task.sample, rows, logit) for rows, logit in logits.logits):
+    if not any(_size_predicts(task, rows, logit) for rows, logit in logits.logits):
         return logits
     logits = fit_unit_logits(task, composition=True)
     text = "The number of neighbours predicts treatment, so the logit has a curve in it."
     return replace(logits, notes=(*logits.notes, Note(text)))
 
 
-def _fit(task: Task, rows: Ints, composition: bool) -> Logit:
-    sample, matrix = task.sample, task.matrix
-    sizes = _size_terms(sample, rows) if composition else np.empty((0, len(rows)))
-    values = np.empty((len(matrix.values) + len(sizes), len(rows)))
-    matrix.values.take(rows, 1, values[: len(matrix.values)], mode="clip")
-    values[len(matrix.values) :] = sizes
-    values, kept = standardize_with_kept(values)
-    terms = whiten(values)
-    del values
+def _as_stratum(task: Task, rows: Ints) -> Stratum:
+    """Rows with their terms. If they are just one stratum's, its terms serve, in its order."""
+    sample = task.sample
+    for stratum in task.strata:
+        if len(stratum) == len(rows) and stratum.rows[0] in rows and sample.averaged[rows].all():
+            return stratum
+    if (composition := _compositions(sample)) is not sample.composition:
+        sample = replace(sample, composition=composition)
+    return Stratum(sample, sample.subset[rows[0]], rows, {}, task.strata[0].separate)
+
+
+def _fit(units: Stratum, matrix: ModelMatrix, composition: bool) -> Logit:
+    sample, rows, terms = units.sample, units.rows, units.whitened(matrix)
+    own = 1 + int(np.searchsorted(units.kept(matrix), len(matrix.values)))
+    terms = terms if composition else terms[:own]
     ridge = np.zeros(len(terms))
-    if added := np.count_nonzero(kept >= len(matrix.values)):
+    if len(terms) > own:
         # One cluster's worth, so that the sizes of a few large clusters cannot separate them.
-        ridge[-added:] = len(rows) / count_distinct(sample.cluster[rows])
-    weights = None if sample.weights is None else sample.weights[rows] / sample.weights[rows].mean()
+        ridge[own:] = len(rows) / np.count_nonzero(np.bincount(units.cluster))
     sets = []
     if matrix.absorbed:
         cluster, span = sample.origin[rows], 1 + sample.composition.sum(axis=0)[rows]
         sets = [shrunk_levels(effect.codes[rows], cluster, span) for effect in matrix.absorbed]
-    return fit_logit(terms, sample.treatment[rows].astype(float), weights, ridge, sets)
+    return fit_logit(terms, sample.treatment[rows].astype(float), units.weights, ridge, sets)
 
 
 def fit_logit(
@@ -161,19 +166,6 @@ def _compositions(sample: Sample) -> Ints:
     return np.where(unasked, commonest, sample.composition)
 
 
-def _size_terms(sample: Sample, rows: Ints) -> Floats:
-    """Terms by rows: the entries of the composition that vary, then the curve in them."""
-    lines = [line for line in _compositions(sample).take(rows, axis=1) if line.min() < line.max()]
-    if not lines:
-        return np.empty((0, len(rows)))
-    column, count = joint_codes(lines)
-    example = np.empty(count, dtype=np.intp)
-    example[column] = np.arange(len(rows))
-    compositions = np.array([line[example] for line in lines])
-    curve = curve_terms(compositions, column, sample.cluster[rows])
-    return np.vstack([compositions, curve]).take(column, axis=1)
-
-
 def _troubles(logit: Logit, where: str) -> list[Note]:
     if certain := np.count_nonzero(np.abs(logit.fitted - 0.5) > 0.5 - _SEPARATED):
         text = (
@@ -187,18 +179,16 @@ def _troubles(logit: Logit, where: str) -> list[Note]:
     return []
 
 
-def _size_predicts(sample: Sample, rows: Ints, logit: Logit) -> bool:
+def _size_predicts(task: Task, rows: Ints, logit: Logit) -> bool:
     """Whether a score test by cluster finds any term of the composition missing from a logit."""
     weights, fitted = logit.likelihood.weights, logit.fitted
     variance = weigh(fitted * (1 - fitted), weights)
     residual = weigh(logit.likelihood.response - fitted, weights)
-    lines = _size_terms(sample, rows)
-    if len(lines) > 1:
-        # Each term beyond the earlier ones, so that a bend shows where the line is flat.
-        lines = whiten(standardize(lines))[1:]
-    for line in lines:
+    units = _as_stratum(task, rows)
+    # Each term beyond the earlier ones, so that a bend shows where the line is flat.
+    for line in whiten(standardize(units.size_terms.take(units.composition, axis=1)))[1:]:
         left = line - logit.project(line * variance)
-        scores = np.bincount(sample.cluster[rows], left * residual)
+        scores = np.bincount(units.cluster, left * residual)
         if np.abs(left).max() > 1e-4 and abs(scores.sum()) > _PREDICTS * np.linalg.norm(scores):
             return True
     return False
