@@ -14,11 +14,11 @@ from pyhetint._types import Bools
 from pyhetint.estimation.components import MAX_EXPOSURES, At, Component, Form
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.population import Population, Scope, averaging_of
-from pyhetint.numerics.grouping import count_distinct
+from pyhetint.numerics.grouping import count_distinct, from_bits, to_bits
 from pyhetint.sample.strata import Cell, name_cell
 
-# Per stratum: the compositions that qualify, and the units that a known design allows.
-_Eligible = dict[FittedStratum, tuple[Bools, Bools | None]]
+# Per stratum: the compositions that qualify, as bits, and the units that a known design allows.
+_Eligible = dict[FittedStratum, tuple[int, Bools | None]]
 CONSTANT = "the outcome does not vary within its cells"
 
 
@@ -42,7 +42,7 @@ class Support:
         for fitted in fit.strata:
             self._strata.setdefault(fitted.stratum.subset, []).append(fitted)
         self._populations: dict[Hashable, Population] = {}
-        self._compositions: dict[tuple[FittedStratum, Scope], Bools] = {}
+        self._compositions: dict[tuple[FittedStratum, Scope], int] = {}
         self._exposures: dict[int, tuple[list[tuple[int, ...]], bool]] = {}
         self._met: dict[Population, list[FittedStratum]] = {}
         self._counts: dict[tuple[FittedStratum, Population, Cell], tuple[int, bool]] = {}
@@ -154,40 +154,32 @@ class Support:
     def _eligible(self, subsets: Iterable[int], cells: Sequence[Cell], scope: Scope) -> _Eligible:
         eligible: _Eligible = {}
         for fitted in (each for subset in subsets for each in self._strata[subset]):
-            stratum, allowed = fitted.stratum, None
-            if (compositions := self._allowing(fitted, cells, scope)) is None:
+            allowed = None
+            if not (compositions := self._allowing(fitted, cells, scope)):
                 continue
             masks = [fitted.propensity.allows(cell) for cell in cells if fitted.propensity]
             if limits := [mask for mask in masks if mask is not None]:
-                allowed = np.all(
-                    [*limits, compositions[stratum.composition], scope.covers(fitted)], axis=0
-                )
+                allowed = np.all([*limits, _units(fitted, compositions, scope)], axis=0)
             if allowed is None or allowed.any():
                 eligible[fitted] = compositions, allowed
         return eligible
 
-    def _allowing(self, fitted: FittedStratum, cells: Sequence[Cell], scope: Scope) -> Bools | None:
-        """The scope's compositions that allow all the cells' exposures, if there are any."""
+    def _allowing(self, fitted: FittedStratum, cells: Sequence[Cell], scope: Scope) -> int:
+        """The scope's compositions that allow all the cells' exposures."""
         if (found := self._compositions.get((fitted, scope))) is None:
-            found = fitted.stratum.composition_totals(scope.covers(fitted) * 1.0) > 0
+            found = to_bits(fitted.stratum.composition_totals(scope.covers(fitted) * 1.0) > 0)
             self._compositions[fitted, scope] = found
         for cell in cells:
-            found = found & fitted.stratum.possible(cell)
-        return found if np.count_nonzero(found) else None
+            found &= fitted.stratum.possible_bits(cell)
+        return found
 
     def _population(self, eligible: _Eligible, scope: Scope) -> Population:
         key: tuple[Hashable, ...] = (scope,)
         for fitted, (compositions, allowed) in eligible.items():
-            key += (
-                fitted.start,
-                compositions.tobytes(),
-                allowed is None or np.packbits(allowed).tobytes(),
-            )
+            key += fitted.start, compositions, None if allowed is None else to_bits(allowed)
         if key not in self._populations:
             units = {
-                fitted: compositions[fitted.stratum.composition] & scope.covers(fitted)
-                if mask is None
-                else mask
+                fitted: _units(fitted, compositions, scope) if mask is None else mask
                 for fitted, (compositions, mask) in eligible.items()
             }
             self._populations[key] = Population.of(self.fit, units, scope)
@@ -204,3 +196,10 @@ class Support:
             constant = bool((outcome == outcome[:1]).all())
             self._counts[fitted, population, cell] = count_distinct(group), constant
         return self._counts[fitted, population, cell]
+
+
+def _units(fitted: FittedStratum, compositions: int, scope: Scope) -> Bools:
+    """A scope's units with some compositions, which are given as bits."""
+    stratum = fitted.stratum
+    allowed = from_bits(compositions, stratum.compositions.shape[1])
+    return allowed[stratum.composition] & scope.covers(fitted)

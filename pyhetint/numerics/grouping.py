@@ -6,15 +6,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pyhetint._types import Floats, Ints
+from pyhetint._types import Bools, Floats, Ints
 
 # Numbers in one block of work, sized for the processor's cache.
 _CACHED = 1 << 16
 
 
-def blocks(length: int, height: int, least: int = 256) -> list[slice]:
+def blocks(length: int, height: int, least: int = 256, size: int = _CACHED) -> list[slice]:
     """Slices that take an array of ``height`` by ``length`` through the cache in turn."""
-    step = max(_CACHED // max(height, 1), least)
+    step = max(size // max(height, 1), least)
     return [slice(first, first + step) for first in range(0, length, step)]
 
 
@@ -84,3 +84,13 @@ def count_distinct(codes: Ints) -> int:
     if np.count_nonzero(codes[1:] < codes[:-1]):
         codes = np.sort(codes)
     return int(np.count_nonzero(codes[1:] != codes[:-1])) + bool(len(codes))
+
+
+def to_bits(mask: Bools) -> int:
+    """A mask as the bits of one integer, the first entry lowest."""
+    return int.from_bytes(np.packbits(mask, bitorder="little").tobytes(), "little")
+
+
+def from_bits(bits: int, length: int) -> Bools:
+    packed = np.frombuffer(bits.to_bytes(-(-length // 8), "little"), dtype=np.uint8)
+    return np.unpackbits(packed, count=length, bitorder="little").view(bool)

@@ -15,8 +15,13 @@ from pyhetint.numerics.newton import ROUGH_ENOUGH, WORTH_ROUGH, Solver, maximize
 RIDGE = 20.0
 # Pins the intercepts' common level, and any intercept that the data would send to infinity.
 _INTERCEPT_RIDGE = 1e-7
-# With more coefficients than this, the Hessian is approximated and never built.
+# With more coefficients than this, the Hessian is approximated and never built...
 _MAX_DENSE = 600
+# ...unless a subsample's takes fewer products than this for each unit and coefficient. That is
+# about the cost of the extra steps that the approximation needs.
+_WORTH_DENSE = 150
+# So many values go through the objective at once. With fewer, two threads wait for each other.
+_AT_ONCE = 1 << 18
 # With more classes than this, the approximation is only its diagonal.
 _MAX_COUPLED = 2_000
 # The approximation is exact along terms whose class means lie this many deviations apart.
@@ -26,7 +31,7 @@ _LEAST_SINGLE = 1e-25
 
 
 class _Chunk(NamedTuple):
-    """As many units as the processor's cache holds."""
+    """The units that go through the objective at once."""
 
     base: Floats
     terms: Floats
@@ -63,7 +68,9 @@ class Softmax:
         few = self._subsample()
         expected = few.base @ (few._weighted[0] / few.base.sum(axis=0))
         start[:, 0] = np.log(self._totals[:, 0] / expected)
-        curvature = few.curvature if start.size <= _MAX_DENSE else few._approximate_curvature
+        products = start.size * (len(few.chosen) + 2 * start.size)
+        dense = start.size <= _MAX_DENSE or products <= _WORTH_DENSE * len(self.chosen)
+        curvature = few._exact_curvature if dense else few._approximate_curvature
         rough = None
         if self.base.size >= WORTH_ROUGH:
             rough = partial(self._objective, self._blocks(np.float32))
@@ -95,10 +102,13 @@ class Softmax:
 
     def curvature(self, coefficients: Floats) -> Solver:
         """A function that applies the inverse of minus the Hessian to classes-by-terms arrays."""
-        fitted = self.probabilities(coefficients)
-        if coefficients.size > _MAX_DENSE:
-            return _Iterative(self, fitted, self._approximate_curvature(coefficients))
-        return self._dense_curvature(fitted, self.terms)
+        if coefficients.size <= _MAX_DENSE:
+            return self._exact_curvature(coefficients)
+        approximation = self._approximate_curvature(coefficients)
+        return _Iterative(self, self.probabilities(coefficients), approximation)
+
+    def _exact_curvature(self, coefficients: Floats) -> Solver:
+        return self._dense_curvature(self.probabilities(coefficients), self.terms)
 
     def _dense_curvature(self, fitted: Floats, terms: Floats) -> Solver:
         """`curvature` for the given terms alone, of which the first is the constant."""
@@ -166,7 +176,7 @@ class Softmax:
 
     def _blocks(self, precision: type) -> list[_Chunk]:
         found = []
-        for part in blocks(len(self.chosen), len(self.base) + len(self.terms)):
+        for part in blocks(len(self.chosen), len(self.base) + len(self.terms), size=_AT_ONCE):
             terms: Floats = self.terms[:, part].astype(precision, copy=False)
             weighted = terms
             if self.weights is not None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints
-from pyhetint.numerics.grouping import count_distinct, joint_codes, stable_order
+from pyhetint.numerics.grouping import count_distinct, from_bits, joint_codes, stable_order, to_bits
 from pyhetint.numerics.standardize import standardize_with_kept, whiten
 from pyhetint.sample.arrays import ModelMatrix, Sample
 from pyhetint.sample.curve import curve_terms
@@ -46,7 +46,6 @@ class Stratum:
     cells: dict[Cell, slice]
     separate: bool
     memo: dict[Hashable, Any] = field(default_factory=dict)
-    _possible: dict[tuple[int, ...], Bools] = field(default_factory=dict)
     _terms: dict[ModelMatrix, tuple[Floats, Ints]] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -170,14 +169,20 @@ class Stratum:
 
     def possible(self, cell: Cell) -> Bools:
         """The compositions that allow a cell."""
-        if cell.exposure not in self._possible:
-            allowed = np.ones(self.compositions.shape[1], dtype=bool)
-            for table, level in zip(self.reachable, cell.exposure, strict=True):
-                # Every composition allows the lowest level.
-                if level:
-                    allowed &= table[level]
-            self._possible[cell.exposure] = allowed
-        return self._possible[cell.exposure]
+        return from_bits(self.possible_bits(cell), self.compositions.shape[1])
+
+    def possible_bits(self, cell: Cell) -> int:
+        """`possible` as the bits of an integer, which is quicker for sifting very many cells."""
+        allowed = (1 << self.compositions.shape[1]) - 1
+        for lines, level in zip(self._reachable_bits, cell.exposure, strict=True):
+            # Every composition allows the lowest level.
+            if level:
+                allowed &= lines[level]
+        return allowed
+
+    @cached_property
+    def _reachable_bits(self) -> list[list[int]]:
+        return [[to_bits(line) for line in table] for table in self.reachable]
 
     def exposure_values(self, cell: Cell) -> Floats:
         """A cell's exposure as numbers: each level's lower edge."""
