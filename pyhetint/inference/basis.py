@@ -14,6 +14,7 @@ from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import listing
 from pyhetint.estimation.components import Component
 from pyhetint.inference.degrees import Degrees, compact, sandwich, sandwich_diagonal
+from pyhetint.numerics.grouping import blocks
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -24,6 +25,8 @@ _CANCELLED = 1e-7
 _ROUNDING = 1e-14
 # Links that leave this share of a variance have more likely cancelled it than measured it.
 _SHRUNK = 0.1
+# Among more averages than this, the effects' variances cost less than the whole covariance.
+_MANY = 500
 
 
 def kernel_covariance(influence: Floats, links: csr_array | None) -> Floats:
@@ -40,6 +43,8 @@ class Basis:
     ----------
     values, influence, loadings
         As in the averages' scores.
+    covariance
+        ``None`` if it is that of the influence values, plus the floor. `matrix` has it either way.
     unit_group, n_groups
         Each averaged unit's error group, and how many groups have such a unit.
     links
@@ -50,19 +55,34 @@ class Basis:
     components
         What each average is, if all come from one fit.
     floor
-        The part of ``covariance`` that allows for cells with few events; ``None`` if none has.
+        The part of the covariance that allows for cells with few events; ``None`` if none has.
     """
 
     values: Floats
     influence: Floats
     loadings: csr_array
-    covariance: Floats
+    covariance: Floats | None
     unit_group: Ints
     n_groups: int
     links: csr_array | None = None
     fixed_df: float | None = None
     components: tuple[Component, ...] = ()
     floor: Floats | None = None
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The averages' covariance."""
+        if self.covariance is not None:
+            return self.covariance
+        return self.covariance_from(self.influence) + (0.0 if self.floor is None else self.floor)
+
+    @cached_property
+    def errors(self) -> Floats:
+        """The averages' own standard errors."""
+        if not self._piecemeal:
+            return np.sqrt(np.abs(self.matrix.diagonal()))
+        floor = 0.0 if self.floor is None else self.floor.diagonal()
+        return np.sqrt(np.einsum("ag,ag->a", self.influence, self.influence) + floor)
 
     def covariance_from(self, influence: Floats) -> Floats:
         """The covariance of any influence values, statistics by error groups, under the kernel."""
@@ -74,7 +94,7 @@ class Basis:
         A contrast whose variance the links leave not positive is taken without them.
         """
         rows = compact(contrasts)
-        covariance, least = sandwich(rows, self.covariance), self._negligible(rows)
+        covariance, least = sandwich(rows, self.matrix), self._negligible(rows)
         failed = covariance.diagonal() <= least
         if self.links is not None and failed.any():
             covariance = np.where(failed | failed[:, None], self.unlinked(contrasts), covariance)
@@ -85,7 +105,7 @@ class Basis:
     def variances(self, contrasts: Floats) -> Floats:
         """The diagonal of `covariance_of`."""
         rows = compact(contrasts)
-        least, variances = self._negligible(rows), sandwich_diagonal(rows, self.covariance)
+        least, variances = self._negligible(rows), self._diagonal(rows)
         if self.links is not None and (variances <= least).any():
             variances = np.where(
                 variances > least, variances, sandwich_diagonal(rows, self._unlinked)
@@ -102,7 +122,7 @@ class Basis:
             return []
         rows = compact(contrasts)
         linked, alone = (
-            sandwich_diagonal(rows, self.covariance),
+            sandwich_diagonal(rows, self.matrix),
             sandwich_diagonal(rows, self._unlinked),
         )
         least = self._negligible(rows)
@@ -146,10 +166,23 @@ class Basis:
     def _unlinked(self) -> Floats:
         return kernel_covariance(self.influence, None) + (0.0 if self.floor is None else self.floor)
 
+    @property
+    def _piecemeal(self) -> bool:
+        """Whether variances come from the influence values, without the whole covariance."""
+        return self.covariance is None and self.links is None and len(self.values) > _MANY
+
+    def _diagonal(self, contrasts: Any) -> Floats:
+        if not self._piecemeal:
+            return sandwich_diagonal(contrasts, self.matrix)
+        variances = np.empty(contrasts.shape[0])
+        for part in blocks(len(variances), self.influence.shape[1], least=32):
+            influence = contrasts[part] @ self.influence
+            variances[part] = np.einsum("eg,eg->e", influence, influence)
+        return variances + (0.0 if self.floor is None else sandwich_diagonal(contrasts, self.floor))
+
     def _negligible(self, contrasts: Any) -> Floats:
         """The variance below which a contrast has none."""
-        cancelled = _CANCELLED * np.sqrt(np.abs(self.covariance.diagonal()))
-        return (abs(contrasts) @ (cancelled + _ROUNDING * np.abs(self.values))) ** 2
+        return (abs(contrasts) @ (_CANCELLED * self.errors + _ROUNDING * np.abs(self.values))) ** 2
 
 
 def joint_floor(bases: Sequence[Basis]) -> Floats | None:
@@ -158,4 +191,4 @@ def joint_floor(bases: Sequence[Basis]) -> Floats | None:
 
     if all(basis.floor is None for basis in bases):
         return None
-    return block_diag(*(0 * b.covariance if b.floor is None else b.floor for b in bases))
+    return block_diag(*(0 * b.matrix if b.floor is None else b.floor for b in bases))

@@ -16,7 +16,7 @@ from pyhetint.estimation.components import Component, Form
 from pyhetint.estimation.fit import Fit
 from pyhetint.estimation.scoring.scores import score
 from pyhetint.formula import habits
-from pyhetint.inference.basis import Basis, kernel_covariance
+from pyhetint.inference.basis import Basis
 from pyhetint.inference.bootstrap import bootstrap_covariance
 from pyhetint.inference.efficiency_bound import Matching, bound_covariance
 from pyhetint.inference.links import Links, crossing_links, network_links, spatial_links
@@ -187,14 +187,13 @@ def estimate_basis(fit: Fit, variance: Variance, components: Sequence[Component]
     if scale != 1:
         influence *= np.sqrt(scale)
 
+    covariance = None
     if cov_type == "bootstrap":
         covariance, notes = bootstrap_covariance(fit, components, variance.replications)
     elif cov_type in ("plugin", "matching"):
         matching = Matching(variance.matches, variance.adjust, variance.reciprocal == "unbiased")
         covariance = bound_covariance(fit, components, matching if cov_type == "matching" else None)
-    else:
-        covariance = kernel_covariance(influence, links.kernel)
-    if scores.floor is not None:
+    if covariance is not None and scores.floor is not None:
         covariance = covariance + scores.floor
     index = {component: position for position, component in enumerate(components)}
     basis = Basis(

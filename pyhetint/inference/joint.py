@@ -157,9 +157,7 @@ class Restrictions:
 
     def _varying(self, variances: Floats) -> Bools:
         varies, basis = variances > 0, self.basis
-        scale = np.abs(self.contrasts[~varies]) @ (
-            np.sqrt(np.abs(basis.covariance.diagonal())) + 1e-6 * np.abs(basis.values)
-        )
+        scale = np.abs(self.contrasts[~varies]) @ (basis.errors + 1e-6 * np.abs(basis.values))
         if (np.abs(self.gaps[~varies]) > 1e-6 * scale).any():
             raise SupportError("A restriction has no sampling error, and fails exactly.")
         if not varies.any():

@@ -73,7 +73,7 @@ def fieller_sets(estimates: Estimates, alpha: float) -> FiellerSets:
     relative = contrasts / denominators[:, None]
     critical = critical_value(alpha, estimates.degrees) ** 2
     square = 1 - critical / strength(estimates)
-    cross = critical * (estimates.contrasts @ estimates.basis.covariance * relative).sum(axis=1)
+    cross = critical * (estimates.contrasts @ estimates.basis.matrix * relative).sum(axis=1)
     discriminant = cross**2 + square * critical * estimates.errors**2
     with np.errstate(all="ignore"):
         roots = (np.sqrt(discriminant)[:, None] * [-1, 1] - cross[:, None]) / square[:, None]

@@ -54,7 +54,7 @@ def _side_by_side(first: Basis, second: Basis) -> Basis:
         np.concatenate([first.values, second.values]),
         linalg.block_diag(first.influence, second.influence),
         sparse.csr_array(sparse.block_diag([first.loadings, second.loadings])),
-        linalg.block_diag(first.covariance, second.covariance),
+        linalg.block_diag(first.matrix, second.matrix),
         np.concatenate([first.unit_group, second.unit_group + first.influence.shape[1]]),
         first.n_groups + second.n_groups,
         fixed_df=first.fixed_df,

@@ -87,7 +87,7 @@ def stack_bases(bases: Sequence[Basis], places: Sequence[Ints]) -> Basis:
         values=np.concatenate([basis.values for basis in bases]),
         influence=influence,
         loadings=_diagonal([basis.loadings for basis in bases]),
-        covariance=np.empty((0, 0)),
+        covariance=None,
         unit_group=groups,
         n_groups=int(np.count_nonzero(np.bincount(groups))),
         links=_all_links(bases, places, length),
@@ -96,10 +96,10 @@ def stack_bases(bases: Sequence[Basis], places: Sequence[Ints]) -> Basis:
     )
     covariance = stacked.covariance_from(influence)
     for basis, block in zip(bases, blocks, strict=True):
-        scale = _rescaling(covariance[block, block], basis.covariance)
+        scale = _rescaling(covariance[block, block], basis.matrix)
         covariance[block] = scale @ covariance[block]
         covariance[:, block] = covariance[:, block] @ scale.T
-        covariance[block, block] = basis.covariance
+        covariance[block, block] = basis.matrix
     return replace(stacked, covariance=covariance)
 
 
