@@ -86,7 +86,7 @@ class _ArmScore(StratumScore):
         span, mixing[self._units] = fitted.stratum.span(cell), self._mixing
         imbalance = (self.averaging.target - mixing) * share
         imbalance[span] += mixing[span] - self.weights[span]
-        span, loadings = fitted.outcome.loadings(cell, Imbalance.of(imbalance))
+        span, loadings = fitted.outcome.loadings({cell: Imbalance.of(imbalance)})
         self.loadings[span] += loadings
         self.cover(span)
 

@@ -13,7 +13,7 @@ from pyhetint._types import Bools, Floats, Note
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.nuisance.outcome.ols import OlsModel
 from pyhetint.numerics.glm import Projection
-from pyhetint.numerics.imbalance import Imbalance
+from pyhetint.numerics.imbalance import Target
 from pyhetint.sample.strata import Cell
 
 
@@ -134,14 +134,15 @@ class Averaging:
     memory: dict[Hashable, Any] = field(default_factory=dict)
 
     @cached_property
+    def by_composition(self) -> Target:
+        """The target, with the compositions as its classes."""
+        stratum = self.fitted.stratum
+        return Target(self.target, stratum.composition, stratum.compositions.shape[1])
+
+    @property
     def masses(self) -> Floats:
         """The target's total in each composition."""
-        return self.fitted.stratum.composition_totals(self.target)
-
-    @cached_property
-    def imbalance(self) -> Imbalance:
-        """The target, before any cell's weights are set against it."""
-        return Imbalance.of(self.target)
+        return self.by_composition.masses
 
     def influence(self, deviations: Floats) -> Floats:
         """Each unit's influence on the mean of some deviations from it, which are overwritten."""

@@ -6,6 +6,7 @@ that stratum's units. Classes that inherit from a protocol get its default answe
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -98,12 +99,12 @@ class OutcomeFit(Protocol):
         """
         return None
 
-    def loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
-        """The derivative of ``imbalance @ predict(cell)`` in the outcomes of a slice of units.
+    def loadings(self, imbalances: Mapping[Cell, Imbalance]) -> tuple[slice, Floats]:
+        """The derivative of the cells' sum of ``imbalance @ predict(cell)`` in the outcomes.
 
-        The array is new, and has a line for each of the imbalance's.
+        It is zero outside a slice of units. The array is new, and has the imbalances' lines.
         """
-        return slice(0, 0), imbalance.total[..., :0]
+        return slice(0, 0), Imbalance.sum(imbalances.values()).total()[..., :0]
 
     def on_trend(self, cell: Cell) -> bool:
         """Whether the cell is one of those whose predictions are, per arm, affine in exposure."""

@@ -58,11 +58,12 @@ class _WorkingModel:
     def loadings(self, gradient: Floats) -> Floats:
         """The derivative of ``gradient @ fitted`` in each unit's dependent variable."""
         total = np.zeros(len(self.stratum))
-        for cell, own in self.stratum.cells.items():
-            if gradient[own].any():
-                imbalance = Imbalance.on(own, gradient[own], len(total))
-                units, loadings = self.fit.loadings(cell, imbalance)
-                total[units] += loadings
+        spans = {cell: own for cell, own in self.stratum.cells.items() if gradient[own].any()}
+        if spans:
+            units, loadings = self.fit.loadings(
+                {cell: Imbalance.on(own, gradient[own], len(total)) for cell, own in spans.items()}
+            )
+            total[units] = loadings
         return total
 
 

@@ -23,6 +23,7 @@ from pyhetint.estimation.linear.regressors import (
 )
 from pyhetint.estimation.population import Averaging, Population, averaging_of
 from pyhetint.nuisance.protocols import OutcomeModel
+from pyhetint.numerics.imbalance import Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +34,13 @@ class Cloud:
     pi: CellShares
 
     @cached_property
+    def target(self) -> Target:
+        return Target(self.averaging.target, self.pi.classes, len(self.pi.smooth))
+
+    @property
     def masses(self) -> Floats:
         """Each class's weight in the target."""
-        return self.pi.totals(self.averaging.target)
+        return self.target.masses
 
     @cached_property
     def unbinned(self) -> Floats | None:

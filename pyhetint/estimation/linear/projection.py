@@ -72,22 +72,31 @@ class Part:
 
         self._regressors = cloud.by_cell(line.regressors, line.centre)
         self.spread = cloud.spread(self._regressors)
+        self._predicted: Floats | None = None
 
-    def estimate(self, inverse: Floats, loaded: bool = False) -> Floats:
-        """This stratum's share of the coefficients, given the inverse of A.
+    def estimate(self, inverse: Floats) -> Floats:
+        """This stratum's share of the coefficients, given the inverse of A."""
+        self._predicted = np.zeros((len(inverse), len(self.unsigned)))
+        return self._estimate(inverse, fixed=self._plain or self._fitted.residuals is None)
 
-        With ``loaded``, the loadings follow the outcome model even where the errors would not.
+    def moments(self, loaded: bool = False) -> Floats:
+        """Its share of the coefficients times A. This is quicker, but cannot be finished.
+
+        With ``loaded``, the loadings follow the outcome model.
         """
-        self._fixed = not loaded and (self._plain or self._fitted.residuals is None)
-        fitted, target, pi = self._fitted, self.averaging.target, self._cloud.pi
+        return self._estimate(np.eye(len(self._regressors)), fixed=not loaded)
+
+    def _estimate(self, inverse: Floats, fixed: bool) -> Floats:
+        self._fixed, fitted, pi = fixed, self._fitted, self._cloud.pi
         stratum = fitted.stratum
         self._by_cell = inverse @ self._regressors
         self._class_means = self._by_cell @ pi.shares
         self._by_unit = self._centred(self._by_cell)
         self.weights = self._by_unit * self.unsigned
-        self.loadings, self._predicted = self.weights.copy(), np.zeros_like(self.weights)
+        self.loadings, self._total = self.weights.copy(), np.zeros(len(inverse))
         self.errors, self._means = stratum.outcome.copy(), np.zeros_like(pi.shares)
         self._moves: list[_Moved] = []
+        self._imbalances: dict[Cell, Imbalance] = {}
         for anchors in _anchors(fitted):
             mixes = self._mixes(anchors.cells, anchors.parts)
             means = [
@@ -95,10 +104,13 @@ class Part:
                 for each in zip(anchors.predicted, anchors.parts, mixes, strict=True)
             ]
             self._means[anchors.cells] = anchors.parts.T @ means
-        return self._predicted @ target + self.weights @ self.errors
+        if not fixed:
+            span, loadings = fitted.outcome.loadings(self._imbalances)
+            self.loadings[:, span] += loadings
+        return self._total + self.weights @ self.errors
 
     def _predict(self, anchors: _Anchors, cell: Cell, parts: Floats, mix: Floats) -> Floats:
-        """Add a cell's part in the predictions, errors and loadings; give its mean by class."""
+        """Add a cell's part in the predictions, errors and imbalances; give its mean by class."""
         fitted, target, pi = self._fitted, self.averaging.target, self._cloud.pi
         _, cells, units, _ = anchors
         prediction = fitted.outcome.predict(cell)
@@ -110,25 +122,18 @@ class Part:
             prediction += moved.move.predicted
             self.errors[units] -= moved.move.explained
             self._moves.append(moved)
-        means = ratio(pi.totals(target * prediction), self._cloud.masses)
-        by_unit = pi.by_unit(mix)
-        self._predicted += by_unit * prediction
-        if self._fixed:
-            return means
-        if mix.shape[1] == len(cells) == 1:
-            # Within one class the coefficients' imbalances are multiples of one another.
-            weights = ratio(self.unsigned[units], pi.shares[cells[0]])
-            imbalance = self.averaging.imbalance.less(units, weights)
-            span, loadings = fitted.outcome.loadings(cell, imbalance)
-            self.loadings[:, span] += mix * loadings
-        else:
-            imbalance = Imbalance.of(target * by_unit).less(units, part * self.weights[:, units])
-            span, loadings = fitted.outcome.loadings(cell, imbalance)
-            self.loadings[:, span] += loadings
-        return means
+        totals = pi.totals(target * prediction)
+        self._total += mix @ totals
+        if self._predicted is not None:
+            self._predicted += pi.by_unit(mix) * prediction
+        if not self._fixed:
+            imbalance = self._cloud.target.times(mix).less(units, part * self.weights[:, units])
+            self._imbalances[cell] = imbalance
+        return ratio(totals, self._cloud.masses)
 
     def finish(self, coefficients: Floats) -> None:
         """Work out the influence values about the line that all strata gave."""
+        assert self._predicted is not None
         target, pi = self.averaging.target, self._cloud.pi
         mean_errors = ratio(self._pooled(self.errors), self._pool_masses)
         shift = mean_errors[self._pool] * self._normalize

@@ -7,7 +7,7 @@ and an outcome model picks that up. So d gets a model too, or only weights would
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -46,7 +46,7 @@ def by_instruments(
     """Solve for b, and give the strata with ``y - d'b`` as their outcome."""
     model = refit.model if refit else fit.settings.outcome
     task = refit.task(fit) if refit else fit.outcome_task
-    identity, linear = np.eye(len(line.regressors)), _linear(model)
+    linear = _linear(model)
     off = [_off_cells(cloud, line) for cloud in clouds]
 
     def parts_of(strata: list[FittedStratum]) -> list[Part]:
@@ -54,10 +54,10 @@ def by_instruments(
 
     # A linear model's loadings say how the equations move with any outcome, and so with b.
     parts = parts_of([_fitted_to(each.stratum.outcome, each, linear, task) for each in strata])
-    rough = np.sum([part.estimate(identity, loaded=True) for part in parts], axis=0)
+    rough = np.sum([part.moments(loaded=True) for part in parts], axis=0)
     through_d = np.sum([part.loadings @ d.T for part, d in zip(parts, off, strict=True)], axis=0)
     spread = Spread.total(part.spread for part in parts)
-    inverse, start = spread.inverse(spread.gram + through_d), np.zeros(len(identity))
+    inverse, start = spread.inverse(spread.gram + through_d), np.zeros(len(rough))
     if _is_flexible(model) and not fit.stand_in:
         # It follows bends in d that no linear model would undo, so it sees y - d'b at a first b.
         start = inverse @ rough
@@ -65,7 +65,7 @@ def by_instruments(
             _fitted_to(fitted.stratum.outcome - start @ d, fitted, model, task)
             for fitted, d in zip(strata, off, strict=True)
         ]
-    moments = np.sum([part.estimate(identity) for part in parts_of(strata)], axis=0)
+    moments = np.sum([part.moments() for part in parts_of(strata)], axis=0)
     coefficients = inverse @ (moments + through_d @ start)
     strata = [
         _difference(fitted, _fitted_to((coefficients - start) @ d, fitted, linear, task))
@@ -119,8 +119,8 @@ class _Difference(OutcomeFit):
     def predict(self, cell: Cell) -> Floats:
         return self.first.outcome.predict(cell) - self.second.outcome.predict(cell)
 
-    def loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
-        return self.first.outcome.loadings(cell, imbalance)
+    def loadings(self, imbalances: Mapping[Cell, Imbalance]) -> tuple[slice, Floats]:
+        return self.first.outcome.loadings(imbalances)
 
     def residuals(self, groups: Ints) -> Floats | None:
         if self.first.residuals is None or self.second.residuals is None:

@@ -45,10 +45,12 @@ def centring(
     shares = np.bincount(group, weights) / total
     free = np.zeros(len(score.weights))
     free[units] = weights
-    for anchor in anchors_of(fitted, list(spans)):
-        inside = Imbalance.on(anchor.units, anchor.part * score.weights[anchor.units], len(free))
-        reached, spanned = fitted.outcome.loadings(anchor.cell, inside)
-        free[reached] -= spanned
+    inside = {
+        each.cell: Imbalance.on(each.units, each.part * score.weights[each.units], len(free))
+        for each in anchors_of(fitted, list(spans))
+    }
+    reached, spanned = fitted.outcome.loadings(inside)
+    free[reached] -= spanned
     common = np.bincount(group, loadings * free[units]) / leverage_scale(
         np.bincount(group) / len(group)
     )

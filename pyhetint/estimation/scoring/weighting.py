@@ -61,6 +61,7 @@ class MixtureScore(StratumScore):
         self._fit, self._rule, self._plain = fit, rule, plain
         self._fixed = plain or fitted.residuals is None
         self._errors = np.zeros(len(stratum))
+        self._imbalances: dict[Cell, Imbalance] = {}
         self._moves: list[tuple[slice, Move]] = []
         self._deviations: list[tuple[slice, Floats]] = []
         # A regression's effects stay its coefficients, but an allocation is none of them.
@@ -86,6 +87,10 @@ class MixtureScore(StratumScore):
             for anchor in anchors_of(fitted, [cell for cell, _ in mixture], not is_coarse(fit))
         )
         self.predicted = reduce(operator.iadd, parts) if mixture else rule.observed(fitted)
+        if self._imbalances:
+            span, loadings = fitted.outcome.loadings(self._imbalances)
+            self.loadings[span] = loadings
+            self.cover(span)
         if mixture and not plain:
             self._load_curves()
         self.loadings[self.touched] += self.weights[self.touched]
@@ -122,7 +127,7 @@ class MixtureScore(StratumScore):
         return False
 
     def _predict(self, anchor: Anchor, by_composition: Floats) -> Floats:
-        """A cell's part of the predictions. Its errors and loadings are recorded on the way."""
+        """A cell's part of the predictions. Its errors and imbalance are recorded on the way."""
         fitted, single = self.averaging.fitted, isinstance(self._rule, At)
         cell, units, mix = anchor.cell, anchor.units, by_unit(fitted.stratum, by_composition)
         prediction = fitted.outcome.predict(cell)
@@ -132,13 +137,8 @@ class MixtureScore(StratumScore):
         if found := bin_of(self._fit, fitted, cell):
             prediction += self._move_within(found, cell.z, mix)
         if not self._fixed:
-            target = (
-                self.averaging.imbalance if single else Imbalance.of(self.averaging.target * mix)
-            )
-            imbalance = target.less(units, anchor.part * self.weights[units])
-            span, loadings = fitted.outcome.loadings(cell, imbalance)
-            self.loadings[span] += loadings
-            self.cover(span)
+            target = self.averaging.by_composition.times(by_composition)
+            self._imbalances[cell] = target.less(units, anchor.part * self.weights[units])
         return prediction if single else np.multiply(prediction, mix, out=prediction)
 
     def _move_within(self, found: Bin, z: int, mix: Floats) -> Floats | float:

@@ -70,7 +70,8 @@ class Bin(Curve):
                 allowed is not None and target[~allowed].any()
             ):
                 return None
-        mass, moments = averaging.imbalance.total[0], averaging.imbalance.moments(self.covariates)
+        totals = averaging.by_composition
+        (mass,), (moments,) = totals.mass, totals.moments(self.covariates)
         weights = [weight * (mass / weight.sum()) for weight in weights]
         means = [
             own.total(mass, moments) + own.residuals @ weight

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Mapping
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ from pyhetint.errors import listing
 from pyhetint.nuisance.outcome.layout import PER_TERM, OutcomeTerms, trend_lines, trend_values
 from pyhetint.nuisance.protocols import OutcomeFit
 from pyhetint.numerics.glm import Projection, Regression, least_squares, logistic
-from pyhetint.numerics.imbalance import Imbalance
+from pyhetint.numerics.imbalance import Imbalance, add_runs
 from pyhetint.numerics.logit import expit
 from pyhetint.numerics.residuals import Memo, corrected_residuals
 from pyhetint.sample.strata import Cell, name_cell
@@ -103,12 +105,15 @@ class RegressionFit(OutcomeFit):
         index += intercept
         return index if fit.variance is None else expit(index)
 
-    def loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
+    def loadings(self, imbalances: Mapping[Cell, Imbalance]) -> tuple[slice, Floats]:
+        return add_runs(starmap(self._loadings, imbalances.items()), len(self._stratum))
+
+    def _loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
         fit, span, group, n_terms, extra, loan = self._source(cell)
         if fit.variance is not None:
             fitted = self.predict(cell)
             imbalance = Imbalance.of(imbalance.by_unit() * fitted * (1 - fitted))
-        total, gap = imbalance.total, imbalance.moments(self._terms.values)[..., :n_terms]
+        total, gap = imbalance.total(), imbalance.moments(self._terms.values)[..., :n_terms]
         if len(extra):
             gap = np.concatenate([gap, total * extra], axis=-1)
         if loan is None:

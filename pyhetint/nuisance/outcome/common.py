@@ -6,7 +6,7 @@ cells keep their own intercepts and slopes. Any outcome model is then fitted to 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -161,9 +161,8 @@ class WithCommon(OutcomeFit):
         predicted += self._values
         return predicted
 
-    def loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
-        span, loadings = self.rest.loadings(cell, imbalance)
-        return through(self.common, imbalance, span, loadings)
+    def loadings(self, imbalances: Mapping[Cell, Imbalance]) -> tuple[slice, Floats]:
+        return through(self.common, imbalances, *self.rest.loadings(imbalances))
 
     def residuals(self, groups: Ints, power: float = 0.5) -> Floats:
         return self.common.correct(self.rest.residuals(groups, power), groups, power)
@@ -217,10 +216,10 @@ class _WithCommon(OutcomeFit):
 
 
 def through(
-    common: Common, imbalance: Imbalance, span: slice, loadings: Floats
+    common: Common, imbalances: Mapping[Cell, Imbalance], span: slice, loadings: Floats
 ) -> tuple[slice, Floats]:
     """Add to the ``loadings`` of a fit to the rest those that act through the common part."""
-    more = common.loadings(imbalance.less(span, loadings))
+    more = common.loadings(Imbalance.sum(imbalances.values()).less(span, loadings))
     if more is None:
         return span, loadings
     more[..., span] += loadings
@@ -260,8 +259,8 @@ class Corrected(OutcomeFit):
     def predict(self, cell: Cell) -> Floats:
         return self.first.predict(cell) + self.linear.predict(cell)
 
-    def loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
-        return self.linear.loadings(cell, imbalance)
+    def loadings(self, imbalances: Mapping[Cell, Imbalance]) -> tuple[slice, Floats]:
+        return self.linear.loadings(imbalances)
 
     def residuals(self, groups: Ints, power: float = 0.5) -> Floats:
         return self.linear.residuals(groups, power)

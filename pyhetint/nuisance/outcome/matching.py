@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import starmap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +15,7 @@ from pyhetint.nuisance.outcome.cell_fits import RegressionFit, within
 from pyhetint.nuisance.outcome.common import WithCommon, common_part
 from pyhetint.nuisance.outcome.layout import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, Task
-from pyhetint.numerics.imbalance import Imbalance
+from pyhetint.numerics.imbalance import Imbalance, add_runs
 from pyhetint.sample.strata import Cell
 
 if TYPE_CHECKING:
@@ -103,12 +105,15 @@ class _MatchingFit(OutcomeFit):
         span = self._stratum.cells[cell]
         return predicted + self._matches[cell].mean(self._outcome[span] - predicted[span])
 
-    def loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
+    def loadings(self, imbalances: Mapping[Cell, Imbalance]) -> tuple[slice, Floats]:
+        return add_runs(starmap(self._loadings, imbalances.items()), len(self._stratum))
+
+    def _loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
         if cell not in self._matches:
-            return self.regression.loadings(cell, imbalance)
+            return self.regression.loadings({cell: imbalance})
         own = self._stratum.cells[cell]
         usage = np.apply_along_axis(self._matches[cell].usage, -1, imbalance.by_unit())
-        span, loadings = self.regression.loadings(cell, imbalance.less(own, usage))
+        span, loadings = self.regression.loadings({cell: imbalance.less(own, usage)})
         loadings[..., within(own, span)] += usage
         return span, loadings
 

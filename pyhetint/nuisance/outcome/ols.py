@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import starmap
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from pyhetint.nuisance.outcome.counting import small_sample_factor
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.numerics.glm import Projection, Regression
 from pyhetint.numerics.grouping import compress
-from pyhetint.numerics.imbalance import Imbalance
+from pyhetint.numerics.imbalance import Imbalance, add_runs
 from pyhetint.numerics.shared_terms import Block, CommonEffects
 from pyhetint.sample.arrays import ModelMatrix
 from pyhetint.sample.strata import Cell, Stratum
@@ -164,15 +166,16 @@ class OlsFit(OutcomeFit):
             predicted += self._effects
         return predicted
 
-    def loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
+    def loadings(self, imbalances: Mapping[Cell, Imbalance]) -> tuple[slice, Floats]:
+        found = add_runs(starmap(self._loadings, imbalances.items()), len(self.stratum))
+        return through(self._common, imbalances, *found) if self._common else found
+
+    def _loadings(self, cell: Cell, imbalance: Imbalance) -> tuple[slice, Floats]:
         regressors, span = self._regressors, slice(0, len(self.stratum))
         groups, fixed = regressors.of_cell(cell)
-        total, moved = imbalance.total, imbalance.moments(regressors.covariates)
+        total, moved = imbalance.total(), imbalance.moments(regressors.covariates)
         parts = [total * fixed, moved, cell.z * imbalance.moments(regressors.moderators)]
-        loadings = self._fit.loadings(groups, total, np.concatenate(parts, axis=-1))
-        return (
-            through(self._common, imbalance, span, loadings) if self._common else (span, loadings)
-        )
+        return span, self._fit.loadings(groups, total, np.concatenate(parts, axis=-1))
 
     def residuals(self, groups: Ints) -> Floats:
         """Scaled by the usual correction for rows and terms; the caller corrects for groups."""
