@@ -52,19 +52,26 @@ def by_instruments(
     def parts_of(strata: list[FittedStratum]) -> list[Part]:
         return [Part(fit, *pair, line, True, cap) for pair in zip(strata, clouds, strict=True)]
 
+    def refitted(coefficients: Floats) -> list[FittedStratum]:
+        return [
+            _fitted_to(fitted.stratum.outcome - coefficients @ d, fitted, model, task)
+            for fitted, d in zip(strata, off, strict=True)
+        ]
+
     # A linear model's loadings say how the equations move with any outcome, and so with b.
     parts = parts_of([_fitted_to(each.stratum.outcome, each, linear, task) for each in strata])
     rough = np.sum([part.moments(loaded=True) for part in parts], axis=0)
     through_d = np.sum([part.loadings @ d.T for part, d in zip(parts, off, strict=True)], axis=0)
     spread = Spread.total(part.spread for part in parts)
     inverse, start = spread.inverse(spread.gram + through_d), np.zeros(len(rough))
+    if refit and model == linear:
+        # Then the line's model is the one just fitted, and takes y - d'b as it is.
+        coefficients = inverse @ rough
+        return Solved(coefficients, inverse), refitted(coefficients)
     if _is_flexible(model) and not fit.stand_in:
         # It follows bends in d that no linear model would undo, so it sees y - d'b at a first b.
         start = inverse @ rough
-        strata = [
-            _fitted_to(fitted.stratum.outcome - start @ d, fitted, model, task)
-            for fitted, d in zip(strata, off, strict=True)
-        ]
+        strata = refitted(start)
     moments = np.sum([part.moments() for part in parts_of(strata)], axis=0)
     coefficients = inverse @ (moments + through_d @ start)
     strata = [

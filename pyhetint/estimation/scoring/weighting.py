@@ -126,10 +126,9 @@ class MixtureScore(StratumScore):
                 return True
         return False
 
-    def _predict(self, anchor: Anchor, by_composition: Floats) -> Floats:
+    def _predict(self, anchor: Anchor, mix: Floats) -> Floats:
         """A cell's part of the predictions. Its errors and imbalance are recorded on the way."""
-        fitted, single = self.averaging.fitted, isinstance(self._rule, At)
-        cell, units, mix = anchor.cell, anchor.units, by_unit(fitted.stratum, by_composition)
+        fitted, cell, units = self.averaging.fitted, anchor.cell, anchor.units
         prediction = fitted.outcome.predict(cell)
         if self._absorbed:
             prediction -= self._absorbed.model.predict(cell)
@@ -137,23 +136,25 @@ class MixtureScore(StratumScore):
         if found := bin_of(self._fit, fitted, cell):
             prediction += self._move_within(found, cell.z, mix)
         if not self._fixed:
-            target = self.averaging.by_composition.times(by_composition)
+            target = self.averaging.by_composition.times(mix)
             self._imbalances[cell] = target.less(units, anchor.part * self.weights[units])
-        return prediction if single else np.multiply(prediction, mix, out=prediction)
+        if not isinstance(self._rule, At):
+            prediction *= by_unit(fitted.stratum, mix)
+        return prediction
 
     def _move_within(self, found: Bin, z: int, mix: Floats) -> Floats | float:
         """The change in a cell's predictions at the counts that the rule asks for."""
         fitted, rule, move = self.averaging.fitted, self._rule, None
-        span = fitted.stratum.span(Cell(z, found.exposure))
+        span, target = fitted.stratum.span(Cell(z, found.exposure)), self.averaging.by_composition
         # The slopes that a regression's cells share lean on the counts too, so all are balanced.
         if isinstance(rule, Allocated) and fitted.propensity is None:
-            self.weights[span] = found.balancing(z, self.averaging.target * mix)
+            self.weights[span] = found.balancing(z, target, mix)
         if not (found.axes and self.weights[span].any()):
             return 0.0
         if isinstance(rule, Allocated):
             self._weigh_counts(span, found.count_ratio(z, rule.alphas))
             seen = self.weights[span], self._errors[span]
-            move = found.toward_allocation(z, rule.alphas, self.averaging.target * mix, *seen)
+            move = found.toward_allocation(z, rule.alphas, target, mix, *seen)
         elif isinstance(rule, At):
             move = self._toward_both_arms(found, z)
         if move is None:

@@ -19,6 +19,7 @@ from pyhetint.estimation.population import Averaging
 from pyhetint.estimation.scoring.bin_counts import HeldCounts
 from pyhetint.estimation.scoring.curves import Curve, Move, Variable
 from pyhetint.numerics.grouping import count_distinct
+from pyhetint.numerics.imbalance import Target
 from pyhetint.numerics.standardize import cross_products
 from pyhetint.sample.strata import Cell
 
@@ -38,26 +39,37 @@ class Bin(Curve):
     """A curve, with the places that the estimands move it to."""
 
     def toward_allocation(
-        self, z: int, alphas: Sequence[float], target: Floats, weights: Floats, errors: Floats
+        self,
+        z: int,
+        alphas: Sequence[float],
+        target: Target,
+        mix: Floats,
+        weights: Floats,
+        errors: Floats,
     ) -> Move | None:
-        """Move a cell to an allocation's counts. ``target`` holds the cell's coefficient."""
+        """Move a cell to an allocation's counts. ``mix`` is its coefficient by composition."""
         own, stratum = self._projection(z), self.fitted.stratum
         means = self._allocated_means(tuple(alphas))
-        gap = means @ stratum.composition_totals(target)
-        gap -= own.total(target.sum(), self.covariates @ target) + own.residuals @ weights
-        if (move := self._move(z, gap, errors, float(target.sum()))) is None:
+        mass, moments = self._totals(target, mix)
+        gap = means @ (target.masses * mix) - own.total(mass, moments) - own.residuals @ weights
+        if (move := self._move(z, gap, errors, mass)) is None:
             return None
         wanted = (move.coefficients @ (means - own.intercepts[:, None]))[stratum.composition]
         return move._replace(predicted=wanted - move.coefficients @ own.slopes @ self.covariates)
 
-    def balancing(self, z: int, target: Floats) -> Floats:
+    def balancing(self, z: int, target: Target, mix: Floats) -> Floats:
         """Weights on a cell's units that give its covariates the target's totals."""
         own, span = self._projection(z), self._spans[z]
-        mass, weights = target.sum(), self._weights(z)
-        tilt = own.solve @ (self.covariates @ target - mass * own.centre)
+        (mass, moments), weights = self._totals(target, mix), self._weights(z)
+        tilt = own.solve @ (moments - mass * own.centre)
         return (
             (mass + tilt @ self.covariates[:, span] - tilt @ own.centre) * weights / weights.sum()
         )
+
+    def _totals(self, target: Target, mix: Floats) -> tuple[float, Floats]:
+        """The sum of a target times a coefficient by composition, and the covariates' sums."""
+        scaled = target.times(mix)
+        return float(scaled.total()[0]), scaled.moments(self.covariates)
 
     def arms(self, averaging: Averaging, least: int) -> Arms | None:
         """``None`` unless the whole population could be, and has support, in both arms."""
@@ -70,8 +82,7 @@ class Bin(Curve):
                 allowed is not None and target[~allowed].any()
             ):
                 return None
-        totals = averaging.by_composition
-        (mass,), (moments,) = totals.mass, totals.moments(self.covariates)
+        mass, moments = self._totals(averaging.by_composition, np.ones(1))
         weights = [weight * (mass / weight.sum()) for weight in weights]
         means = [
             own.total(mass, moments) + own.residuals @ weight
