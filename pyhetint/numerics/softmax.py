@@ -28,6 +28,7 @@ _MAX_COUPLED = 2_000
 _APART = 1.0
 # Below this, a probability or its numerator may have underflowed in single precision.
 _LEAST_SINGLE = 1e-25
+_LEAST_DOUBLE = 1e-300
 
 
 class _Chunk(NamedTuple):
@@ -89,14 +90,15 @@ class Softmax:
                 if np.minimum(own, observed := own / total).min() > _LEAST_SINGLE:
                     return observed
         own, total = self._own_masses(coefficients, np.float64)
-        return own / total
+        return own / np.maximum(total, _LEAST_DOUBLE)
 
     def _own_masses(self, coefficients: Floats, precision: type) -> tuple[Floats, Floats]:
         """The numerators and denominators of `observed`."""
         own, total = np.empty((2, len(self.chosen)))
-        for part in blocks(len(own), len(self.base)):
+        for part in blocks(len(own), len(self.base), size=_AT_ONCE):
             arrays = self.base[:, part], self.terms[:, part], coefficients
-            mass, total[part] = _masses(*(each.astype(precision, copy=False) for each in arrays))
+            cast: list[Floats] = [each.astype(precision, copy=False) for each in arrays]
+            mass, total[part] = _masses(cast[0], cast[1], cast[2], clip=precision is np.float64)
             own[part] = mass[self.chosen[part], np.arange(mass.shape[1])]
         return own, total
 
@@ -189,15 +191,8 @@ class Softmax:
         value = float(np.vdot(coefficients, self._totals - penalty / 2))
         gradient = self._totals - penalty
         coefficients = coefficients.astype(parts[0].terms.dtype)
-        sloped = coefficients[:, 1:].any()
         for base, terms, weighted in parts:
-            if sloped:
-                mass = coefficients @ terms
-                np.exp(mass, out=mass)
-                mass *= base
-            else:
-                mass = np.exp(coefficients[:, :1]) * base
-            total = mass.sum(axis=0)
+            mass, total = _masses(base, terms, coefficients)
             value -= float(np.log(total) @ weighted[0])
             gradient -= mass @ (weighted / total).T
         return value, gradient
@@ -281,16 +276,25 @@ def probabilities(base: Floats, terms: Floats, coefficients: Floats) -> Floats:
     """Classes by units, for any units; all zero for one that can be in none of the classes."""
     table = np.empty_like(base)
     for part in blocks(base.shape[1], len(base)):
-        np.divide(*_masses(base[:, part], terms[:, part], coefficients), out=table[:, part])
+        mass, total = _masses(base[:, part], terms[:, part], coefficients, clip=True)
+        np.divide(mass, np.maximum(total, _LEAST_DOUBLE), out=table[:, part])
     return table
 
 
-def _masses(base: Floats, terms: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
-    """The probabilities' numerators, classes by units, and their denominators."""
-    mass = coefficients @ terms
-    np.exp(np.clip(mass, -400.0, 400.0, out=mass), out=mass)
-    mass *= base
-    return mass, np.maximum(mass.sum(axis=0), 1e-300)
+def _masses(
+    base: Floats, terms: Floats, coefficients: Floats, clip: bool = False
+) -> tuple[Floats, Floats]:
+    """The probabilities' numerators, classes by units, and their denominators.
+
+    Without ``clip`` they may overflow, which the caller must notice.
+    """
+    if not coefficients[:, 1:].any():
+        mass = np.exp(coefficients[:, :1]) * base
+    else:
+        mass = coefficients @ terms
+        np.exp(np.clip(mass, -400.0, 400.0, out=mass) if clip else mass, out=mass)
+        mass *= base
+    return mass, mass.sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,7 +98,8 @@ class Stratum:
     @cached_property
     def cell_clusters(self) -> dict[Cell, int]:
         """How many of the original clusters each observed cell draws its outcomes from."""
-        return self.count_groups(self.sample.origin[self.rows])
+        copied = self.sample.origin is not self.sample.cluster
+        return self.count_groups(self.sample.origin[self.rows] if copied else self.cluster)
 
     def count_groups(self, group: Ints) -> dict[Cell, int]:
         """By cell, the number of distinct groups among the units whose outcome was seen."""
