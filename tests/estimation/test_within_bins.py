@@ -139,3 +139,19 @@ def test_a_level_that_a_bin_lacks_may_have_any_number():
     )
     assert np.allclose(first.params, second.params, atol=1e-5)
     assert np.allclose(first.allocation(0.5).params, second.allocation(0.5).params, atol=1e-5)
+
+
+def counts_by_size(seed, n_villages=300):
+    """A village's size all but fixes the bin of its counts, so no cell sees the whole curve."""
+    rng = np.random.default_rng(seed)
+    d = units(rng.integers(20, 101, n_villages), seed=seed)
+    d["z"] = 1 * (d.u < 0.3 + 0.1 * np.tanh(d.x))
+    return d.assign(y=d.z + 0.5 * others(d, d.z) + d.x + d.e)
+
+
+@pytest.mark.parametrize("options", [{}, {"outcome": "pooled"}])
+def test_a_bin_that_holds_only_some_sizes_does_not_extrapolate_their_curve(options):
+    formula = "y ~ z | exposure(c, bins=[0, 10, 16, 22]) + x"
+    fits = [phi.aipw(formula, counts_by_size(seed), **options).fit().ade() for seed in range(8)]
+    errors = np.concatenate([(fit.params - 1) / fit.bse for fit in fits])
+    assert np.sqrt(np.mean(errors**2)) < 1.6

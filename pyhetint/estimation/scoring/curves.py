@@ -17,6 +17,7 @@ import numpy as np
 from pyhetint._types import Floats, Ints
 from pyhetint.estimation.fit import FittedStratum
 from pyhetint.estimation.scoring.bin_counts import HeldCounts
+from pyhetint.nuisance.outcome.layout import OutcomeTerms
 from pyhetint.numerics.grouping import group_sums
 from pyhetint.numerics.standardize import inverse_root
 from pyhetint.sample.strata import Cell
@@ -85,9 +86,13 @@ class Curve:
     """One exposure of a stratum, with the ``axes`` on which its level holds several counts."""
 
     fitted: FittedStratum
-    covariates: Floats
+    outcome_terms: OutcomeTerms
     exposure: tuple[int, ...]
     axes: dict[int, HeldCounts | None]
+
+    @property
+    def covariates(self) -> Floats:
+        return self.outcome_terms.values
 
     def _seen(self, axis: int, units: slice) -> tuple[Floats, Ints]:
         """The units' counts and numbers of neighbours; a given exposure's values count as such."""
@@ -153,7 +158,9 @@ class Curve:
         products = (lines[:count] * weights) @ lines.T
         solve = np.zeros((count, count))
         if self.fitted.stratum.cell_clusters[cell] >= 2 * (count + 1):
-            solve = self._inverse(products[:, :count])
+            # Terms that the outcome model may not extrapolate would show an imbalance it lacks.
+            used = self.outcome_terms.within_reach(cell, count)
+            solve[:used, :used] = self._inverse(products[:used, :used])
         slopes = products[:, count:].T @ solve
         residuals = slopes @ lines[:count]
         np.subtract(lines[count:], residuals, out=residuals)
@@ -176,7 +183,7 @@ class Curve:
         kept, root = inverse_root(covariance, 1e-12)
         if len(kept) == len(covariance):
             return root.T @ root
-        kept, root = inverse_root(np.atleast_2d(np.cov(self.covariates)), 1e-12)
+        kept, root = inverse_root(np.atleast_2d(np.cov(self.covariates[: len(covariance)])), 1e-12)
         whiten = root @ np.eye(len(covariance))[kept]
         variances, directions = np.linalg.eigh(whiten @ covariance @ whiten.T)
         seen = directions[:, variances > 1e-9].T @ whiten

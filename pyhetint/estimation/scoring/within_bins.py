@@ -18,6 +18,7 @@ from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.population import Averaging
 from pyhetint.estimation.scoring.bin_counts import HeldCounts
 from pyhetint.estimation.scoring.curves import Curve, Move, Variable
+from pyhetint.nuisance.outcome.layout import OutcomeTerms
 from pyhetint.numerics.grouping import count_distinct
 from pyhetint.numerics.imbalance import Target
 from pyhetint.numerics.standardize import cross_products
@@ -198,4 +199,6 @@ def bin_of(fit: Fit, fitted: FittedStratum, cell: Cell) -> Bin | None:
     if not fit.sample.exposure_map.given:
         held = [_held_counts(fitted, *pair) for pair in enumerate(cell.exposure)]
         axes = {k: each for k, each in enumerate(held) if each.several}
-    return Bin(fitted, fitted.stratum.terms(fit.outcome_task.matrix), cell.exposure, axes)
+    layout = fitted.stratum, fit.outcome_task.matrix, fit.settings.min_clusters
+    terms = fitted.once((OutcomeTerms, layout[1]), lambda: OutcomeTerms(*layout))
+    return Bin(fitted, terms, cell.exposure, axes)

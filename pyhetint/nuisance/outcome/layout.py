@@ -109,13 +109,15 @@ class OutcomeTerms:
         """
         straight = len(self.straight)
         spare = max(information - PER_TERM * (straight + 1), 0)
-        most = straight + min(len(self.curve), spare // _PER_CURVE_TERM)
-        if most == straight:
+        return self.within_reach(cell, straight + min(len(self.curve), spare // _PER_CURVE_TERM))
+
+    def within_reach(self, cell: Cell, most: int) -> int:
+        """The number of terms, up to ``most``, before one of the curve that a cell extrapolates."""
+        if most == len(self.straight):
             return most
-        return self.once(("carried", cell, most), lambda: self._within_reach(cell, most))
+        return self.once(("reach", cell, most), lambda: self._within_reach(cell, most))
 
     def _within_reach(self, cell: Cell, most: int) -> int:
-        """The number of terms before the first of the curve that the cell would extrapolate."""
         straight, projection = len(self.straight), self.projection(self.stratum.cells[cell], most)
         centre, covariance, varying = self._population(cell)
         kept, root = projection.kept, projection.root
