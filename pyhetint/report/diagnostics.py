@@ -125,7 +125,7 @@ def diagnose(view: View, n_influential: int) -> Diagnostics:
         _grid("Cells with support", supported, "eff. size", ascending=True),
         [Paragraph(f"Cells without support: {thin:,}. See .cells.")] if thin else [],
         _grid("Largest imbalance over the cells, in standard deviations", worst, last),
-        _grid("Most influential clusters", influential),
+        _grid(f"Most influential {'clusters' if fit.sample.clustered else 'units'}", influential),
         *response_table(fit.sample, always=True),
     ]
     return Diagnostics("", sections, cell_frame, balance, influential, _response(fit.sample))

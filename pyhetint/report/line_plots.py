@@ -12,10 +12,9 @@ import pandas as pd
 from pyhetint._types import Floats
 from pyhetint.errors import PyhetintError, SupportError
 from pyhetint.estimation.cells import KINDS, entries, has_rings, plan_entries
-from pyhetint.estimation.linear.line import clouds_of
 from pyhetint.estimation.linear.linear import plan_linear
+from pyhetint.estimation.linear.unbinning import mean_exposures
 from pyhetint.estimation.plan import Exposure, Term
-from pyhetint.estimation.population import EVERYONE
 from pyhetint.report import drawing, wording
 from pyhetint.report.drawing import plain
 from pyhetint.report.study import View
@@ -54,8 +53,10 @@ def through_cells(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
     shown = [g for term in rows["entry"] for g in (term.exposure, term.baseline) if g is not None]
     places = wording.spell_exposures(view, shown)
     numeric = len(line.axes) == 1 and view.study.analysis.fit.sample.exposure_map.numeric
-    value_of = _Values(view)
-    at = {g: value_of(g)[0] if numeric else float(k) for k, g in enumerate(places)}
+    compared, at = _compared(view), {g: float(k) for k, g in enumerate(places)}
+    for term in rows["entry"] if numeric else ():
+        at[term.baseline or term.exposure] = compared[term][1][0]
+        at[term.exposure] = compared[term][0][0]
     series = list(rows.groupby("series", sort=False))
     gap = np.diff(sorted(at.values())).min() if len(at) > 1 else 1.0
     apart = gap * min(0.8 / len(series), 0.06 if numeric else 0.25)
@@ -64,13 +65,15 @@ def through_cells(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
     for number, (name, own) in enumerate(series):
         look, terms = drawing.style(number), list(own["entry"])
         shift = (number - (len(series) - 1) / 2) * apart
-        x = np.array([at[term.exposure] for term in terms]) + shift
+        x = np.array([compared[t][0][0] if numeric else at[t.exposure] for t in terms]) + shift
         estimate = own["estimate"].to_numpy()
         spread = np.abs(own[["conf_low", "conf_high"]].to_numpy().T - estimate)
         ax.errorbar(x, estimate, spread, **{**look, "linestyle": "none"}, label=plain(name))
-        y = np.array([_on_the_line(term, line.axes, coefficients, value_of) for term in terms])
-        if numeric and (baseline := terms[0].baseline) and terms[0].effect == "ASE":
-            x, y = np.append(x, value_of(baseline)[0] + shift), np.append(y, 0.0)
+        y = np.array(
+            [_on_the_line(term, line.axes, coefficients, *compared[term]) for term in terms]
+        )
+        if numeric and terms[0].effect == "ASE":
+            x, y = np.append(x, compared[terms[0]][1][0] + shift), np.append(y, 0.0)
         if numeric and len(x) > 1:
             order = np.argsort(x)
             ax.plot(x[order], y[order], color=look["color"], linestyle=look["linestyle"], lw=1)
@@ -80,41 +83,45 @@ def through_cells(view: View, ax: Any, rows: pd.DataFrame, label: str) -> Any:
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     if not numeric:
         drawing.stripe(ax, len(places), across=True)
-    if not numeric or (len(places) <= 8 and not value_of.binned):
+    if not numeric or (len(places) <= 8 and not _is_unbinned(view)):
         ax.set_xticks(list(at.values()), [plain(name) for name in places.values()])
     drawing.legend(ax)
-    xlabel = wording.exposure_label(view) + " (each bin's mean)" * (numeric and value_of.binned)
+    xlabel = wording.exposure_label(view) + " (each bin's mean)" * (numeric and _is_unbinned(view))
     ax.set(xlabel=plain(textwrap.fill(xlabel, 80)), ylabel=plain(textwrap.fill(label, 50)))
     return ax
 
 
-class _Values:
-    """An exposure as the numbers that the line takes it for."""
+def _is_unbinned(view: View) -> bool:
+    """Whether the line runs through the numbers behind bins. A regression's takes their edges."""
+    fit = view.study.analysis.fit
+    return fit.sample.exposure_map.binned and fit.settings.propensity is not None
 
-    def __init__(self, view: View) -> None:
-        support = view.study.analysis.support
-        self._map, self._means = support.fit.sample.exposure_map, list[Floats]()
-        if self._map.binned:
-            clouds = clouds_of(support.fit, support.population(support.subsets, (), EVERYONE))
-            cells = [cell.exposure for cloud in clouds for cell in cloud.pi.fitted.stratum.cells]
-            weights = np.concatenate([cloud.pi.seen.sum(axis=1) for cloud in clouds])
-            values = np.hstack([cloud.exposure for cloud in clouds])
-            for level, line in zip(np.transpose(cells), values, strict=True):
-                totals = np.maximum(np.bincount(level, weights), 1e-300)
-                self._means.append(np.bincount(level, weights * line) / totals)
-        self.binned = bool(self._means) and clouds[0].unbinned is not None
 
-    def __call__(self, exposure: Exposure) -> Floats:
-        if self._map.labels:
-            return np.array([float(self._map.labels.index(exposure[0]))])
-        if not self.binned:
-            return np.array(exposure, dtype=float)
-        each = zip(self._means, self._map.levels, exposure, strict=True)
-        return np.array([means[np.searchsorted(edges, edge)] for means, edges, edge in each])
+def _compared(view: View) -> dict[Term, tuple[Floats, Floats]]:
+    """The two exposures that each effect compares, as the numbers that the line takes them for.
+
+    A bin stands at the mean that it would have among the units that the effect averages.
+    """
+    estimates, fit = view.estimates, view.study.analysis.fit
+    if _is_unbinned(view):
+        means = mean_exposures(fit, estimates.basis.components).T
+        first, second = (np.maximum(sign * estimates.contrasts, 0) @ means for sign in (1, -1))
+        return dict(zip(estimates.terms, zip(first, second, strict=True), strict=True))
+    labels = fit.sample.exposure_map.labels
+
+    def numbers(exposure: Exposure | None) -> Floats:
+        assert exposure is not None
+        return np.array([labels.index(exposure[0])] if labels else exposure, dtype=float)
+
+    return {t: (numbers(t.exposure), numbers(t.baseline or t.exposure)) for t in estimates.terms}
 
 
 def _on_the_line(
-    term: Term, axes: tuple[str, ...], coefficients: dict[Any, float], value_of: _Values
+    term: Term,
+    axes: tuple[str, ...],
+    coefficients: dict[Any, float],
+    exposure: Floats,
+    baseline: Floats,
 ) -> float:
     """The effect that the line implies; NaN if that needs a coefficient that was skipped."""
 
@@ -123,8 +130,6 @@ def _on_the_line(
         found = next((coefficients[key] for key in keys if key in coefficients), 0.0)
         return found * step if step else 0.0
 
-    exposure = value_of(term.exposure or ())
-    baseline = exposure if term.baseline is None else value_of(term.baseline)
     first, second = (1, 0) if term.z is None else (term.z, term.z)
     return times("own", None, first - second) + sum(
         times("peer", axis or None, g - h) + times("own_peer", axis or None, first * g - second * h)

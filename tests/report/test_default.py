@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import pyhetint as phi
+from tests.estimation.studies import others, units
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyhetint.PyhetintWarning")
 
@@ -204,4 +205,17 @@ def test_the_line_is_drawn_through_the_cells():
     points, line = results.plot(kind="linear", effect="ADE").lines[:2]
     np.testing.assert_allclose(points.get_ydata(), results.ade().params)
     np.testing.assert_allclose(line.get_ydata(), own + product * np.arange(4))
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("effect", ["ADE", "ASE0", "ASE1"])
+def test_binned_counts_in_ragged_villages_lie_on_their_true_line(effect):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    data = units(np.random.default_rng(1).integers(8, 31, 500))
+    data["z"] = 1 * (data.u < 0.35)
+    data["y"] = data.z + 0.5 * others(data, data.z) + data.x + 0.01 * data.e
+    results = phi.aipw("y ~ z | exposure(c, bins=[0, 5, 8]) + x", data).fit()
+    points, line = results.plot(kind="linear", effect=effect).lines[:2]
+    on_line = np.interp(points.get_xdata(), *line.get_data())
+    np.testing.assert_allclose(points.get_ydata(), on_line, atol=0.02)
     pyplot.close("all")

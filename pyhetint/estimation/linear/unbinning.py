@@ -14,11 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhetint._types import Floats, Ints
+from pyhetint.estimation.components import Component
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.linear.line import Cloud, Line
 from pyhetint.estimation.linear.line_outcome import Refit
 from pyhetint.estimation.linear.projection import Part
-from pyhetint.estimation.linear.regressors import Spread, evaluate
+from pyhetint.estimation.linear.regressors import Spread, evaluate, unbinned
+from pyhetint.estimation.scoring.scores import estimate
 from pyhetint.nuisance.outcome.matching import MatchingModel
 from pyhetint.nuisance.outcome.none import NoOutcomeModel
 from pyhetint.nuisance.outcome.regression import RegressionModel
@@ -79,6 +81,17 @@ def by_instruments(
         for fitted, d in zip(strata, off, strict=True)
     ]
     return Solved(coefficients, inverse), strata
+
+
+def mean_exposures(fit: Fit, components: Sequence[Component]) -> Floats:
+    """Axes by components: their means, were the outcome the number behind the bin."""
+    model, means = _linear(fit.settings.outcome), []
+    tables = [unbinned(fitted.stratum) for fitted in fit.strata]
+    for lines in zip(*(table for table in tables if table is not None), strict=True):
+        each = zip(lines, fit.strata, strict=True)
+        strata = tuple(_fitted_to(line, fitted, model, fit.outcome_task) for line, fitted in each)
+        means.append(estimate(replace(fit, strata=strata), components))
+    return np.array(means)
 
 
 def _off_cells(cloud: Cloud, line: Line) -> Floats:
