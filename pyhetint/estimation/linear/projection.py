@@ -8,6 +8,7 @@ unit also moves pi, and so the line, by as much as its own cell lies off that li
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +17,13 @@ from pyhetint._types import Floats, Ints
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.linear.cell_shares import ratio
 from pyhetint.estimation.linear.line import Cloud, Line
-from pyhetint.estimation.linear.regressors import curved, edges_of
+from pyhetint.estimation.linear.regressors import curved
+from pyhetint.estimation.scoring.anchors import Anchor, anchors_of
 from pyhetint.estimation.scoring.centring import leverage_scale
 from pyhetint.estimation.scoring.curves import Move
 from pyhetint.estimation.scoring.within_bins import bin_of
 from pyhetint.numerics.grouping import joint_codes
 from pyhetint.numerics.imbalance import Imbalance
-from pyhetint.numerics.standardize import inverse_root
 from pyhetint.sample.strata import Cell
 
 
@@ -33,15 +34,6 @@ class _Moved(NamedTuple):
     part: Floats
     move: Move
     deviations: list[tuple[slice, Floats]]
-
-
-class _Anchors(NamedTuple):
-    """Cells to predict, the cells and units that they stand for, and each one's part in those."""
-
-    predicted: list[Cell]
-    cells: Ints
-    units: slice | Ints
-    parts: Floats
 
 
 class Part:
@@ -97,28 +89,24 @@ class Part:
         self.errors, self._means = stratum.outcome.copy(), np.zeros_like(pi.shares)
         self._moves: list[_Moved] = []
         self._imbalances: dict[Cell, Imbalance] = {}
-        for anchors in _anchors(fitted):
-            mixes = self._mixes(anchors.cells, anchors.parts)
-            means = [
-                self._predict(anchors, *each)
-                for each in zip(anchors.predicted, anchors.parts, mixes, strict=True)
-            ]
-            self._means[anchors.cells] = anchors.parts.T @ means
+        every = anchors_of(fitted, list(stratum.cells))
+        for places, sharing in groupby(every, key=lambda anchor: anchor.places):
+            anchors, cells = list(sharing), np.array(places)
+            shares = np.array([anchor.shares for anchor in anchors])
+            means = list(map(self._predict, anchors, self._mixes(cells, shares)))
+            self._means[cells] = shares.T @ means
         if not fixed:
             span, loadings = fitted.outcome.loadings(self._imbalances)
             self.loadings[:, span] += loadings
         return self._total + self.weights @ self.errors
 
-    def _predict(self, anchors: _Anchors, cell: Cell, parts: Floats, mix: Floats) -> Floats:
+    def _predict(self, anchor: Anchor, mix: Floats) -> Floats:
         """Add a cell's part in the predictions, errors and imbalances; give its mean by class."""
         fitted, target, pi = self._fitted, self.averaging.target, self._cloud.pi
-        _, cells, units, _ = anchors
+        cell, places, _, units, part = anchor
         prediction = fitted.outcome.predict(cell)
-        part: Floats | float = 1.0
-        if len(cells) > 1:
-            part = parts[np.searchsorted(cells, fitted.stratum.cell[units])]
         self.errors[units] -= part * prediction[units]
-        if len(cells) == 1 and (moved := self._toward_both_arms(cell, mix)):
+        if len(places) == 1 and (moved := self._toward_both_arms(cell, mix)):
             prediction += moved.move.predicted
             self.errors[units] -= moved.move.explained
             self._moves.append(moved)
@@ -233,25 +221,3 @@ class Part:
         own, _ = joint_codes([self._pool, self._fitted.group])
         leverage = ratio(np.bincount(own, self.unsigned)[own], self._pool_masses[self._pool])
         return self.errors / np.sqrt(np.maximum(1 - leverage, 1e-6))
-
-
-def _anchors(fitted: FittedStratum) -> Iterator[_Anchors]:
-    """Where an arm's predictions are linear in the exposure, a few cells stand for the others."""
-    from scipy.linalg import qr
-
-    stratum = fitted.stratum
-    cells, trends = list(stratum.cells), dict[int, list[int]]()
-    for position, cell in enumerate(cells):
-        if fitted.outcome.on_trend(cell):
-            trends.setdefault(cell.z, []).append(position)
-        else:
-            yield _Anchors([cell], np.array([position]), stratum.cells[cell], np.ones((1, 1)))
-    for positions in map(np.array, trends.values()):
-        exposure = edges_of(stratum)[:, positions]
-        exposure -= exposure.mean(axis=1, keepdims=True)
-        kept, root = inverse_root(exposure @ exposure.T / len(positions), 1e-20)
-        points = np.vstack([np.ones(len(positions)), root @ exposure[kept]])
-        corners = qr(points, mode="r", pivoting=True)[1][: len(points)]
-        units = np.flatnonzero(np.isin(stratum.cell, positions))
-        parts = np.linalg.solve(points[:, corners], points)
-        yield _Anchors([cells[k] for k in positions[corners]], positions, units, parts)
