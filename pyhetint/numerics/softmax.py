@@ -18,8 +18,10 @@ _INTERCEPT_RIDGE = 1e-7
 # With more coefficients than this, the Hessian is approximated and never built...
 _MAX_DENSE = 600
 # ...unless a subsample's takes fewer products than this for each unit and coefficient. That is
-# about the cost of the extra steps that the approximation needs.
-_WORTH_DENSE = 150
+# about the cost of the extra steps that the approximation needs, without outliers and with them.
+_WORTH_DENSE, _WORTH_DENSE_WITH_OUTLIERS = 150, 2_000
+# An outlier, such as a unit at a rare level, has this many times the average leverage.
+_OUTLYING = 20.0
 # So many values go through the objective at once. With fewer, two threads wait for each other.
 _AT_ONCE = 1 << 18
 # With more classes than this, the approximation is only its diagonal.
@@ -70,7 +72,8 @@ class Softmax:
         expected = few.base @ (few._weighted[0] / few.base.sum(axis=0))
         start[:, 0] = np.log(self._totals[:, 0] / expected)
         products = start.size * (len(few.chosen) + 2 * start.size)
-        dense = start.size <= _MAX_DENSE or products <= _WORTH_DENSE * len(self.chosen)
+        worth = _WORTH_DENSE_WITH_OUTLIERS if len(self._outliers) else _WORTH_DENSE
+        dense = start.size <= _MAX_DENSE or products <= worth * len(self.chosen)
         curvature = few._exact_curvature if dense else few._approximate_curvature
         rough = None
         if self.base.size >= WORTH_ROUGH:
@@ -197,8 +200,13 @@ class Softmax:
             gradient -= mass @ (weighted / total).T
         return value, gradient
 
+    @cached_property
+    def _outliers(self) -> Ints:
+        leverage = np.einsum("tu,tu->u", self.terms, self.terms)
+        return np.flatnonzero(leverage > _OUTLYING * len(self.terms))
+
     def _subsample(self) -> Softmax:
-        """Evenly spaced units of every class, weighted to stand for all: a cheap Hessian."""
+        """A cheap Hessian: the outliers, and evenly spaced units of each class for the others."""
         wanted = max(400 * len(self.terms), len(self.chosen) // 40)
         if len(self.chosen) < 2 * wanted:
             return self
@@ -207,6 +215,10 @@ class Softmax:
         stride = np.repeat(sizes / taken, taken)
         within = np.arange(taken.sum()) - np.repeat(taken.cumsum() - taken, taken)
         units = np.repeat(self._starts, taken) + (within * stride).astype(np.intp)
+        if len(self._outliers):
+            stands_for = np.zeros(len(self.chosen))
+            stands_for[units], stands_for[self._outliers] = stride, 1.0
+            stride = stands_for[units := np.flatnonzero(stands_for)]
         weights = stride * self._weighted[0, units]
         base, terms = self.base.take(units, axis=1), self.terms.take(units, axis=1)
         return Softmax(base, terms, self.chosen[units], weights, self.ridge)

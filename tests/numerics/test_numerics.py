@@ -58,6 +58,7 @@ def test_every_route_through_the_softmax_reaches_one_maximum(monkeypatch):
     terms, chosen, base = whiten(standardize(terms))[:, order], chosen[order], np.ones((5, 8000))
     for limit in (600, 0):
         monkeypatch.setattr(softmax, "_MAX_DENSE", limit)
+        monkeypatch.setattr(softmax, "_WORTH_DENSE", limit)
         model = softmax.Softmax(base, terms, chosen, None)
         coefficients, converged = model.fit()
         gradient = ((chosen == np.arange(5)[:, None]) - model.probabilities(coefficients)) @ terms.T
@@ -100,6 +101,22 @@ def test_a_wide_softmax_takes_few_steps_when_size_rules_classes_out(monkeypatch)
     gradient = ((chosen[order] == classes) - model.probabilities(coefficients)) @ terms.T
     assert converged
     assert len(steps) < 40
+    np.testing.assert_allclose(gradient[:, 1:], 20 * coefficients[:, 1:], atol=1e-2)
+
+
+def test_a_large_softmax_takes_few_steps_beside_rare_levels(monkeypatch):
+    rng, size, n_classes = np.random.default_rng(0), 30_000, 56
+    dummies = rng.random((10, size)) < np.geomspace(1e-4, 2e-3, 10)[:, None]
+    terms = whiten(standardize(np.vstack([rng.normal(size=size), dummies])))
+    chosen = np.sort(rng.integers(n_classes, size=size))
+    model = softmax.Softmax(np.ones((n_classes, size)), terms, chosen, None)
+    objective, steps = softmax.Softmax._objective, []
+    monkeypatch.setattr(softmax.Softmax, "_objective", lambda *a: steps.append(1) or objective(*a))
+    coefficients, converged = model.fit()
+    indicators = chosen == np.arange(n_classes)[:, None]
+    gradient = (indicators - model.probabilities(coefficients)) @ terms.T
+    assert converged
+    assert len(steps) < 150
     np.testing.assert_allclose(gradient[:, 1:], 20 * coefficients[:, 1:], atol=1e-2)
 
 
