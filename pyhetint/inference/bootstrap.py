@@ -22,6 +22,11 @@ def bootstrap_covariance(
     fit: Fit, components: Sequence[Component], replications: int
 ) -> tuple[Floats, list[Note]]:
     """The covariance over the resamples in which each component could be estimated."""
+    if fit.sample.ties_cross_clusters:
+        raise SupportError(
+            "The bootstrap redraws whole clusters, but some ties leave theirs, for another or for "
+            'a row without a cluster id. Use the default cov_type, or "hac".'
+        )
     settings = fit.settings
     seeds = np.random.SeedSequence(settings.seed).spawn(replications)
     batches = run_tasks(

@@ -96,7 +96,9 @@ def stack_bases(bases: Sequence[Basis], places: Sequence[Ints]) -> Basis:
     )
     covariance = stacked.covariance_from(influence)
     for basis, block in zip(bases, blocks, strict=True):
-        scale = _rescaling(covariance[block, block], basis.matrix)
+        # A floor belongs to its own member, and has no part in the covariances between them.
+        own = basis.matrix if basis.floor is None else basis.matrix - basis.floor
+        scale = _rescaling(covariance[block, block], own)
         covariance[block] = scale @ covariance[block]
         covariance[:, block] = covariance[:, block] @ scale.T
         covariance[block, block] = basis.matrix

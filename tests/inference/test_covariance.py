@@ -173,3 +173,25 @@ def test_matching_takes_out_fixed_effects():
     data["y"] = data.x + 3 * rng.standard_normal(50)[data.school] + rng.standard_normal(3000)
     model = phi.aipw("y ~ z | exposure(house) + x | school", data)
     np.testing.assert_allclose(model.fit("matching").bse, model.fit().bse, rtol=0.1)
+
+
+@pytest.fixture
+def rare_events():
+    rng, hh = np.random.default_rng(3), np.arange(900) // 3
+    data = pd.DataFrame({"hh": hh, "z": rng.integers(2, size=900), "x": rng.normal(size=900)})
+    return data.assign(rare=1.0 * (rng.random(900) < 0.01), y=data.x + rng.normal(size=900))
+
+
+def test_a_floor_adds_nothing_to_the_covariance_between_outcomes(rare_events):
+    results = phi.aipw("rare + y ~ z | exposure(hh) + x", rare_events).fit()
+    assert any("hardly varies" in note for note in results.notes)
+    influence, half = results.influence().to_numpy(), len(results.params) // 2
+    between = influence[:, :half].T @ influence[:, half:]
+    np.testing.assert_allclose(results.cov_params().iloc[:half, half:], between, atol=1e-12)
+
+
+def test_a_slope_among_the_untreated_is_floored_by_their_events_alone(rare_events):
+    data = rare_events.assign(y=np.where(rare_events.z, rare_events.y > 0, rare_events.rare))
+    assert data.y[data.z == 0].sum() < 10
+    line = phi.aipw("y ~ z | exposure(hh) + x", data).fit().linear()
+    assert line.bse["peer"] > 1.05 * np.linalg.norm(line.influence()["peer"])

@@ -269,3 +269,32 @@ def test_adding_runs_of_loadings_gives_the_same_degrees_of_freedom(monkeypatch):
     monkeypatch.setattr(degrees, "_LONG", 0)
     monkeypatch.delattr(degrees.Degrees, "_by_products")
     np.testing.assert_allclose(fit(phi.aipw, data, ties, None).df, expected, rtol=1e-12)
+
+
+@pytest.fixture
+def pairs():
+    """Clusters of four, in which each unit is tied to one other."""
+    rng, ids = np.random.default_rng(0), np.arange(600)
+    data = pd.DataFrame({"id": ids, "c": ids // 4, "z": rng.integers(2, size=600)})
+    return data.assign(y=data.z + rng.normal(size=600), district=ids // 8)
+
+
+@pytest.mark.parametrize("beyond", ["a row without a cluster", "a cluster of the same group"])
+def test_the_bootstrap_refuses_ties_that_leave_their_cluster(pairs, beyond):
+    ties, options = pd.DataFrame({"unit": pairs.id, "neighbour": pairs.id ^ 1}), {}
+    if beyond == "a row without a cluster":
+        pairs, ties = pairs.assign(c=pairs.c.where(pairs.id % 10 > 0)), ties[ties.unit % 10 > 0]
+    else:
+        ties, options = ties.assign(neighbour=ties.unit ^ 4), {"groups": "district"}
+    model = phi.aipw("y ~ z | exposure(c, network=ties, unit=id)", pairs)
+    with pytest.raises(phi.SupportError, match="some ties leave theirs"):
+        model.fit("bootstrap", {"replications": 20, **options})
+
+
+def test_a_network_without_exposure_may_lack_outcomes(pairs):
+    ties = pd.DataFrame({"unit": pairs.id, "neighbour": pairs.id ^ 1})  # noqa: F841
+    data = pairs.assign(y=pairs.y.where(pairs.id > 0))
+    formula = "y ~ z | exposure(c, network=ties, unit=id, measure='none')"
+    means = data.groupby("z").y.mean()
+    found = phi.aipw(formula, data, average="unit").fit().params.iloc[0]
+    assert found == pytest.approx(means[1] - means[0])

@@ -32,7 +32,8 @@ def missing_variance(fit: Fit, rule: Rule, score: StratumScore) -> tuple[str, in
     span = stratum.span(rule.cell) if isinstance(rule, At) else score.touched
     ols = fitted.propensity is None
     counted = score.averaging.expected[span] if ols else score.weights[span]
-    asked = span.start + np.flatnonzero(counted)
+    # A line's signed weights can be zero but for rounding.
+    asked = span.start + np.flatnonzero(np.abs(counted) > 1e-10 * np.abs(counted).max(initial=0))
     units = asked[~np.isnan(stratum.seen_outcome[asked])]
     # A regression is left as it is, unless it fits an empty cell by that cell alone.
     if not len(units) or (ols and not (single and abs(score.loadings[span].sum() - 1) < 1e-6)):

@@ -155,7 +155,7 @@ def _compositions(sample: Sample) -> Ints:
     Such a row's ties were seldom asked for, and its having none would mark how it came to be in
     the data, which may turn on its treatment.
     """
-    if sample.ties is None:
+    if sample.ties is None or not len(sample.composition):
         return sample.composition
     unasked = ~sample.averaged & ~sample.composition.any(axis=0)
     if not unasked.any():
