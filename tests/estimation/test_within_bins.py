@@ -155,3 +155,13 @@ def test_a_bin_that_holds_only_some_sizes_does_not_extrapolate_their_curve(optio
     fits = [phi.aipw(formula, counts_by_size(seed), **options).fit().ade() for seed in range(8)]
     errors = np.concatenate([(fit.params - 1) / fit.bse for fit in fits])
     assert np.sqrt(np.mean(errors**2)) < 1.6
+
+
+@pytest.mark.parametrize(
+    ("estimator", "options"), [(phi.aipw, {"outcome": "pooled"}), (phi.ipw, {})]
+)
+def test_a_model_without_slopes_by_cell_compares_the_arms_without_extrapolating(estimator, options):
+    formula = "y ~ z | exposure(c, bins=[0, 10, 16, 22]) + x + sieve(count(), degree=3)"
+    fits = [estimator(formula, counts_by_size(seed), **options).fit().ade() for seed in range(8)]
+    errors = np.concatenate([(fit.params - 1) / fit.bse for fit in fits])
+    assert np.sqrt(np.mean(errors**2)) < 1.6

@@ -43,7 +43,7 @@ class Variable(NamedTuple):
         ) / self.scale
 
 
-class _Projection(NamedTuple):
+class Projected(NamedTuple):
     """The regression of a bin's polynomial terms on the covariates, within one cell.
 
     ``centre`` holds the covariates' means, and ``solve`` the inverse of their covariance.
@@ -142,10 +142,10 @@ class Curve:
             weights *= stratum.sample.responded[stratum.rows[span]]
         return weights if stratum.weights is None else weights * stratum.weights[span]
 
-    def _projection(self, z: int) -> _Projection:
-        return self.fitted.once((_Projection, z, self.exposure), lambda: self._project(z))
+    def _projection(self, z: int) -> Projected:
+        return self.fitted.once((Projected, z, self.exposure), lambda: self._project(z))
 
-    def _project(self, z: int) -> _Projection:
+    def _project(self, z: int) -> Projected:
         cell = Cell(z, self.exposure)
         span, weights = self._spans[z], self._weights(z)
         weights /= weights.sum()
@@ -165,7 +165,7 @@ class Curve:
         residuals = slopes @ lines[:count]
         np.subtract(lines[count:], residuals, out=residuals)
         intercepts = means[count:] - slopes @ means[:count]
-        return _Projection(intercepts, slopes, residuals, means[:count], solve)
+        return Projected(intercepts, slopes, residuals, means[:count], solve)
 
     def _fill_powers(self, powers: Floats, span: slice) -> None:
         """Powers by variables by units."""

@@ -8,6 +8,8 @@ the bin's treated and untreated units together.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +19,10 @@ from pyhetint.estimation.components import binomial
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.population import Averaging
 from pyhetint.estimation.scoring.bin_counts import HeldCounts
-from pyhetint.estimation.scoring.curves import Curve, Move, Variable
+from pyhetint.estimation.scoring.curves import Curve, Move, Projected, Variable
 from pyhetint.nuisance.outcome.layout import OutcomeTerms
+from pyhetint.nuisance.outcome.matching import MatchingModel
+from pyhetint.nuisance.outcome.regression import RegressionModel
 from pyhetint.numerics.grouping import count_distinct
 from pyhetint.numerics.imbalance import Target
 from pyhetint.numerics.standardize import cross_products
@@ -36,8 +40,14 @@ class Arms(NamedTuple):
     means: list[Floats]
 
 
+@dataclass(frozen=True, eq=False)
 class Bin(Curve):
-    """A curve, with the places that the estimands move it to."""
+    """A curve, with the places that the estimands move it to.
+
+    ``own_slopes`` is whether the outcome model is a regression within each cell.
+    """
+
+    own_slopes: bool
 
     def toward_allocation(
         self,
@@ -87,7 +97,7 @@ class Bin(Curve):
         weights = [weight * (mass / weight.sum()) for weight in weights]
         means = [
             own.total(mass, moments) + own.residuals @ weight
-            for own, weight in zip(map(self._projection, (0, 1)), weights, strict=True)
+            for own, weight in zip(self._comparable, weights, strict=True)
         ]
         return Arms(spans, weights, means)
 
@@ -98,21 +108,46 @@ class Bin(Curve):
 
         Also gives, for each arm's units, their influence on the estimate of those counts.
         """
-        own, other = self._projection(z), self._projection(1 - z)
-        sizes = np.array([self._weights(arm).sum() for arm in (0, 1)])
-        shares = sizes / sizes.sum()
+        own, other, shares = self._comparable[z], self._comparable[1 - z], self._shares
         gap = shares[1 - z] * (arms.means[1 - z] - arms.means[z])
         if (move := self._move(z, gap, errors, float(arms.weights[z].sum()))) is None:
             return None
         part = shares[1 - z] * move.coefficients
         level, influences = part @ (other.intercepts - own.intercepts), []
         for arm, weight in enumerate(arms.weights):
-            deviation = shares[arm] * move.coefficients @ self._projection(arm).residuals
+            deviation = (
+                move.explained - part @ own.residuals if arm == z else part @ other.residuals
+            )
             mean = weight @ deviation / weight.sum()
             level += mean
             influences.append(weight * (deviation - mean))
         predicted = part @ (other.slopes - own.slopes) @ self.covariates
         return move._replace(predicted=np.add(predicted, level, out=predicted)), influences
+
+    @cached_property
+    def _shares(self) -> Floats:
+        """Each arm's share of the units at this exposure."""
+        sizes = np.array([self._weights(arm).sum() for arm in (0, 1)])
+        return sizes / sizes.sum()
+
+    @cached_property
+    def _comparable(self) -> list[Projected]:
+        """Each arm's regression of the terms, by which the arms' counts are compared.
+
+        Slopes of an arm's own carry the comparison out to covariates that it never had. That is
+        right only if the outcome model goes there in the same way. Otherwise the arms share slopes.
+        """
+        arms = [self._projection(arm) for arm in (0, 1)]
+        if self.own_slopes:
+            return arms
+        slopes = self._shares[0] * arms[0].slopes + self._shares[1] * arms[1].slopes
+        return [
+            own._replace(
+                slopes=slopes,
+                residuals=own.residuals + (own.slopes - slopes) @ self.covariates[:, span],
+            )
+            for own, span in zip(arms, self._spans, strict=True)
+        ]
 
     @property
     def fixes_count(self) -> bool:
@@ -201,4 +236,8 @@ def bin_of(fit: Fit, fitted: FittedStratum, cell: Cell) -> Bin | None:
         axes = {k: each for k, each in enumerate(held) if each.several}
     layout = fitted.stratum, fit.outcome_task.matrix, fit.settings.min_clusters
     terms = fitted.once((OutcomeTerms, layout[1]), lambda: OutcomeTerms(*layout))
-    return Bin(fitted, terms, cell.exposure, axes)
+    model = fit.settings.outcome
+    by_cell = (
+        not model.pooled if isinstance(model, RegressionModel) else isinstance(model, MatchingModel)
+    )
+    return Bin(fitted, terms, cell.exposure, axes, by_cell)
