@@ -266,6 +266,24 @@ def propensities(harness):
             yield {"case": name, "estimator": estimator, **accuracy(found)}
 
 
+def counts_by_size(seed):
+    """A village's size all but fixes the bin of its count, which moves the outcome within bins."""
+    rng = np.random.default_rng(seed)
+    data = people(rng, rng.integers(20, 101, 300))
+    z = (data["u"] < expit(0.5 * data["x"] - 1)).astype(int)
+    data = data.assign(z=z, y=data["y"] + z + (z.groupby(data["cluster"]).transform("sum") - z) / 2)
+    bins = [0, 10, 16, 22]
+    truth = pd.Series({f"ADE({edge})": 1.0 for edge in bins})
+    return Simulation(data, truth, f"y ~ z | exposure(cluster, bins={bins}) + x")
+
+
+def binned_counts(harness):
+    estimators = {"aipw": using(), "pooled": using(outcome="pooled"), "ipw": ipw()}
+    table = harness.study("binned counts", counts_by_size, estimators, draws=300).table
+    for name in estimators:
+        yield {"estimator": name, **accuracy(table.loc[name].filter(like="ADE", axis=0))}
+
+
 def double_robustness(harness):
     """Both the treatment and the outcome bend in x; a wrong model leaves the bend out."""
     terms = {"right": "x + mean(x) + I(abs(x))", "wrong": "x + mean(x)"}
@@ -281,4 +299,4 @@ def double_robustness(harness):
 
 
 if __name__ == "__main__":
-    Harness(__doc__, [models, mappings, propensities, double_robustness]).run()
+    Harness(__doc__, [models, mappings, binned_counts, propensities, double_robustness]).run()

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from harness import Harness
 from joblib import Parallel, delayed
-from scipy.special import expit, logit
+from scipy import special
 from scipy.stats import binom
 
 import pyhetint as phi
@@ -117,9 +117,9 @@ class Design:
         small = 2 * low / (others + 1) - 1
         index = self.confounding * x + self.by_size * small
         arm = rng.choice(self.alphas, clusters)[cluster]
-        index += logit(arm if self.measure == "arms" else self.rate)
+        index += special.logit(arm if self.measure == "arms" else self.rate)
         index += self.contagion * rng.normal(size=clusters)[cluster]
-        z = 1 * (rng.random(len(x)) < expit(index))
+        z = 1 * (rng.random(len(x)) < special.expit(index))
         count = np.bincount(cluster, z).astype(int)[cluster] - z
         if self.neighbours == "network":
             unit, neighbour = ties_of(cluster, others).T

@@ -128,6 +128,17 @@ def large_clusters():
     ]
 
 
+def rare_dummies():
+    """Thirty covariates in clusters of 13. The dummies mark from 0.02% to 2% of the rows."""
+    data, rng = clusters(65_000, 13).data, np.random.default_rng(1)
+    dummies = rng.random((len(data), 30)) < np.geomspace(2e-4, 0.02, 30)
+    formula = f"y ~ z | exposure(cluster) + x + {' + '.join(f'w{k}' for k in range(30))}"
+    return [
+        ours(Simulation(data.join(pd.DataFrame(w).add_prefix("w")), pd.Series(), formula))
+        for w in (1.0 * dummies, rng.normal(size=dummies.shape))
+    ]
+
+
 def mixed_on_worms():
     data = pd.read_csv(Path(REFERENCE) / "worms.csv").dropna(subset="took98")
     formula = 'infected99 ~ took98 | exposure(school, measure="share", bins=[0, 0.25])'
@@ -135,9 +146,9 @@ def mixed_on_worms():
     return ours(design, propensity="mixed"), ours(design)
 
 
-def summary():
+def summary(build):
     """Results remember what they have worked out, so each summary needs a fit of its own."""
-    design, fits = households(5_000, seed=0), []
+    design, fits = build(), []
 
     def fit():
         fits.append(phi.aipw(design.formula, design.data).fit())
@@ -176,7 +187,9 @@ RATIOS = {
     "5 subsets over 2": (partial(subsets, 5), 3, 8),
     "8 subsets over 2": (partial(subsets, 8), 3, 20),
     "clusters of 2,000 over 200": (large_clusters, 5, 2),
-    "summary() over the fit": (summary, 15, 1),
+    "summary() over the fit": (partial(summary, lambda: households(5_000, seed=0)), 15, 1),
+    "the same in 2,000 villages": (partial(summary, lambda: two_thousand_villages()[0]), 5, ""),
+    "rare dummies over normal covariates": (rare_dummies, 2, ""),
     'cov_type="matching" over the default': (matching_variance, 3, ""),
     "importing, over formulaic": (importing, 5, 1.25),
 }
