@@ -7,7 +7,6 @@ from functools import cache
 from itertools import count
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.numerics.grouping import groups_of, index_type
@@ -85,6 +84,8 @@ def _reach(degree: int) -> float:
 @cache
 def _polynomial(power: float, degree: int) -> Floats:
     """The coefficients, highest first, of Chebyshev's interpolation of ``(1 - h) ** -power``."""
+    from numpy.polynomial import Chebyshev, Polynomial
+
     series = Chebyshev.interpolate(lambda h: (1 - h) ** -power, degree, (0, _reach(degree)))
     return series.convert(kind=Polynomial).coef[::-1]
 
