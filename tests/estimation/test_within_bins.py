@@ -165,3 +165,14 @@ def test_a_model_without_slopes_by_cell_compares_the_arms_without_extrapolating(
     fits = [estimator(formula, counts_by_size(seed), **options).fit().ade() for seed in range(8)]
     errors = np.concatenate([(fit.params - 1) / fit.bse for fit in fits])
     assert np.sqrt(np.mean(errors**2)) < 1.6
+
+
+def test_a_pooled_model_survives_a_wrong_propensity_within_a_level():
+    rng = np.random.default_rng(0)
+    d = units(np.full(20_000, 8), seed=1)
+    d["w"], shared = rng.normal(size=(2, 20_000))[:, d.c]
+    index = d.w + 0.7 * d.w**2 + 0.6 * d.x * d.w + 1.2 * shared - 1
+    d["z"] = 1 * (rng.logistic(size=len(d)) < index)
+    d["y"] = d.z + 0.5 * others(d, d.z) + d.w + d.x + 0.3 * d.e
+    found = phi.aipw('y ~ z | exposure(c, measure="any") + w + x', d, outcome="pooled").fit()
+    assert_near(found, "ADE(1)", 1.0, 0.012)

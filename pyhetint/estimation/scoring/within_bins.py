@@ -30,13 +30,16 @@ from pyhetint.sample.strata import Cell
 
 # A curve is trusted this far past the counts that were seen, as a share of their range.
 _MARGIN = 0.25
+# Past this squared Mahalanobis distance, extrapolating adds more variance than the mean has.
+_FAR = 1.0
 
 
 class Arms(NamedTuple):
-    """By own treatment: a bin's units, their weights, and the terms' means over a population."""
+    """By own treatment: a bin's units, weights, regression of the terms, and the terms' means."""
 
     spans: list[slice]
     weights: list[Floats]
+    projections: list[Projected]
     means: list[Floats]
 
 
@@ -95,11 +98,12 @@ class Bin(Curve):
                 return None
         mass, moments = self._totals(averaging.by_composition, np.ones(1))
         weights = [weight * (mass / weight.sum()) for weight in weights]
+        projections = self._comparable(weights, moments / mass)
         means = [
             own.total(mass, moments) + own.residuals @ weight
-            for own, weight in zip(self._comparable, weights, strict=True)
+            for own, weight in zip(projections, weights, strict=True)
         ]
-        return Arms(spans, weights, means)
+        return Arms(spans, weights, projections, means)
 
     def toward_both_arms(
         self, z: int, arms: Arms, errors: Floats
@@ -108,7 +112,7 @@ class Bin(Curve):
 
         Also gives, for each arm's units, their influence on the estimate of those counts.
         """
-        own, other, shares = self._comparable[z], self._comparable[1 - z], self._shares
+        own, other, shares = arms.projections[z], arms.projections[1 - z], self._shares
         gap = shares[1 - z] * (arms.means[1 - z] - arms.means[z])
         if (move := self._move(z, gap, errors, float(arms.weights[z].sum()))) is None:
             return None
@@ -130,15 +134,18 @@ class Bin(Curve):
         sizes = np.array([self._weights(arm).sum() for arm in (0, 1)])
         return sizes / sizes.sum()
 
-    @cached_property
-    def _comparable(self) -> list[Projected]:
-        """Each arm's regression of the terms, by which the arms' counts are compared.
+    def _comparable(self, weights: list[Floats], centre: Floats) -> list[Projected]:
+        """Each arm's regression of the terms, by which their counts are compared at a centre.
 
-        Slopes of an arm's own carry the comparison out to covariates that it never had. That is
-        right only if the outcome model goes there in the same way. Otherwise the arms share slopes.
+        Where its weights leave an arm far from the centre, slopes of its own would extrapolate.
+        Unless the outcome model does so in the same way, the arms then share their slopes.
         """
         arms = [self._projection(arm) for arm in (0, 1)]
-        if self.own_slopes:
+        each = zip(self._spans, weights, strict=True)
+        gaps = (centre - self.covariates[:, span] @ weight / weight.sum() for span, weight in each)
+        if self.own_slopes or all(
+            gap @ own.solve @ gap <= _FAR for gap, own in zip(gaps, arms, strict=True)
+        ):
             return arms
         slopes = self._shares[0] * arms[0].slopes + self._shares[1] * arms[1].slopes
         return [
