@@ -167,12 +167,20 @@ def test_a_model_without_slopes_by_cell_compares_the_arms_without_extrapolating(
     assert np.sqrt(np.mean(errors**2)) < 1.6
 
 
-def test_a_pooled_model_survives_a_wrong_propensity_within_a_level():
+@pytest.fixture(scope="module")
+def wrong_propensity():
     rng = np.random.default_rng(0)
     d = units(np.full(20_000, 8), seed=1)
     d["w"], shared = rng.normal(size=(2, 20_000))[:, d.c]
     index = d.w + 0.7 * d.w**2 + 0.6 * d.x * d.w + 1.2 * shared - 1
     d["z"] = 1 * (rng.logistic(size=len(d)) < index)
     d["y"] = d.z + 0.5 * others(d, d.z) + d.w + d.x + 0.3 * d.e
-    found = phi.aipw('y ~ z | exposure(c, measure="any") + w + x', d, outcome="pooled").fit()
-    assert_near(found, "ADE(1)", 1.0, 0.012)
+    return 'y ~ z | exposure(c, measure="any") + w + x', d
+
+
+def test_a_pooled_model_survives_a_wrong_propensity_within_a_level(wrong_propensity):
+    assert_near(phi.aipw(*wrong_propensity, outcome="pooled").fit(), "ADE(1)", 1.0, 0.012)
+
+
+def test_the_curve_under_a_line_has_the_terms_of_that_line(wrong_propensity):
+    assert_near(phi.aipw(*wrong_propensity).fit().linear(), "own_peer", 0.0, 0.05)

@@ -96,6 +96,7 @@ def _estimate(fit: Fit, line: Line, plain: bool) -> _Estimate:
     strata, solved = [models[cloud.pi.fitted] for cloud in clouds], None
     if clouds[0].unbinned is not None:
         solved, strata = by_instruments(fit, line, clouds, strata, refit, cap)
+    fit = refit.applied(fit) if refit else fit
     parts = [Part(fit, *pair, line, plain, cap) for pair in zip(strata, clouds, strict=True)]
     spread = Spread.total(part.spread for part in parts)
     inverse = solved.inverse if solved else spread.inverse()

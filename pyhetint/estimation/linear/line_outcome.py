@@ -43,6 +43,11 @@ class Refit:
             return fit.outcome_task
         return fit.strata[0].once(_controlled, lambda: _controlled(fit))
 
+    def applied(self, fit: Fit) -> Fit:
+        """The fit with this model and its terms, which a curve within a level must share."""
+        settings = replace(fit.settings, outcome=self.model)
+        return replace(fit, settings=settings, outcome_task=self.task(fit))
+
     def strata(self, fit: Fit) -> dict[FittedStratum, FittedStratum]:
         """Each stratum as it would be with this model, which is fitted only once."""
 

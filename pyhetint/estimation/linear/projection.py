@@ -189,7 +189,7 @@ class Part:
         fit, averaging = self._fit, self.averaging
         if self._cloud.unbinned is not None or averaging.fitted.propensity is None:
             return None
-        found = bin_of(fit, averaging.fitted, cell)
+        found = bin_of(fit, self._fitted, cell)
         arms = found.arms(averaging, fit.settings.min_clusters) if found else None
         if found is None or arms is None or found.fixes_count:
             return None
