@@ -72,6 +72,11 @@ def groups_of(values: Ints) -> Iterator[tuple[int, Ints]]:
         yield int(value), order[ends[value] - counts[value] : ends[value]]
 
 
+def class_totals(classes: Ints, values: Floats, count: int) -> Floats:
+    """The sum of the values within each of so many classes."""
+    return values.sum(keepdims=True) if count == 1 else np.bincount(classes, values, count)
+
+
 def group_sums(codes: Ints, lines: Floats) -> Floats:
     """Each line's sums by ``codes``, which have no gaps; fastest when they come sorted."""
     if np.count_nonzero(codes[1:] < codes[:-1]):

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhetint._types import Floats, Ints
+from pyhetint.numerics.grouping import class_totals
 
 
 class Target:
@@ -52,9 +53,7 @@ class Target:
         return self._moments[key][1]
 
     def _totals(self, values: Floats) -> Floats:
-        if self._n_classes == 1:
-            return values.sum(keepdims=True)
-        return np.bincount(self.classes, values, self._n_classes)
+        return class_totals(self.classes, values, self._n_classes)
 
 
 class _Scaled(NamedTuple):

@@ -11,7 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints
-from pyhetint.numerics.grouping import count_distinct, from_bits, joint_codes, stable_order, to_bits
+from pyhetint.numerics.grouping import (
+    class_totals,
+    count_distinct,
+    from_bits,
+    joint_codes,
+    stable_order,
+    to_bits,
+)
 from pyhetint.numerics.standardize import standardize_with_kept, whiten
 from pyhetint.sample.arrays import ModelMatrix, Sample
 from pyhetint.sample.curve import curve_terms
@@ -98,8 +105,7 @@ class Stratum:
     @cached_property
     def cell_clusters(self) -> dict[Cell, int]:
         """How many of the original clusters each observed cell draws its outcomes from."""
-        copied = self.sample.origin is not self.sample.cluster
-        return self.count_groups(self.sample.origin[self.rows] if copied else self.cluster)
+        return self.count_groups(self.sample.origin[self.rows])
 
     def count_groups(self, group: Ints) -> dict[Cell, int]:
         """By cell, the number of distinct groups among the units whose outcome was seen."""
@@ -130,9 +136,7 @@ class Stratum:
 
     def composition_totals(self, values: Floats) -> Floats:
         """The sum of the units' values within each composition."""
-        if self.compositions.shape[1] == 1:
-            return values.sum(keepdims=True)
-        return np.bincount(self.composition, values)
+        return class_totals(self.composition, values, self.compositions.shape[1])
 
     def span(self, cell: Cell) -> slice:
         """The units in a cell; empty if it was not observed."""

@@ -17,7 +17,7 @@ import numpy as np
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.linear.regressors import edges_of
-from pyhetint.numerics.grouping import compress, joint_codes
+from pyhetint.numerics.grouping import class_totals, compress, joint_codes
 
 # A class keeps its observed shares from this many error groups per cell.
 _PER_CELL = 5
@@ -63,9 +63,7 @@ class CellShares:
 
     def totals(self, values: Floats) -> Floats:
         """The sum of the units' values within each class."""
-        if len(self.smooth) == 1:
-            return values.sum(keepdims=True)
-        return np.bincount(self.classes, values, len(self.smooth))
+        return class_totals(self.classes, values, len(self.smooth))
 
     def by_unit(self, table: Floats) -> Floats:
         """Spread a last axis from classes to units, as an array that broadcasts over the units."""

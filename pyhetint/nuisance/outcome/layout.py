@@ -123,7 +123,7 @@ class OutcomeTerms:
         kept, root = projection.kept, projection.root
         apart = root @ (centre[kept] - projection.centres[kept, 0])
         spread = ((root @ covariance[np.ix_(kept, kept)]) * root).sum(axis=1) + apart**2
-        unfit = {*varying.tolist()} - {*kept[spread * projection.totals < _MAX_SPREAD].tolist()}
+        unfit = set(varying.tolist()) - set(kept[spread * projection.totals < _MAX_SPREAD].tolist())
         return min([most, *(term for term in unfit if term >= straight)])
 
     def _population(self, cell: Cell | None) -> tuple[Floats, Floats, Ints]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -46,7 +46,6 @@ class Axis:
 
     sample: Sample
     number: int
-    _layouts: dict[float, list[tuple[Ints, Ints, Ints]]] = field(default_factory=dict, init=False)
 
     @property
     def sizes(self) -> Ints:
@@ -128,29 +127,27 @@ class Axis:
         level = self.received((by_shift - mean * slope) / total)
         return variance * (level + probability * self.received(slope / total))
 
-    def _layout(self, largest: float) -> list[tuple[Ints, Ints, Ints]]:
+    @cached_property
+    def _layout(self) -> list[tuple[Ints, Ints, Ints]]:
         """Per number of members: they, by clusters; those clusters' other rows, and its columns."""
-        if largest not in self._layouts:
-            self._layouts[largest] = list(self._lay_out(largest))
-        return self._layouts[largest]
-
-    def _lay_out(self, largest: float) -> Iterator[tuple[Ints, Ints, Ints]]:
-        cluster, members = self.sample.cluster, np.flatnonzero(self.members)
-        outside = np.flatnonzero(~self.members & (self.sizes <= largest))
+        cluster = self.sample.cluster
+        members, outside = np.flatnonzero(self.members), np.flatnonzero(~self.members)
         sizes = np.bincount(cluster[members], minlength=self.sample.n_clusters)
-        starts, column = sizes.cumsum() - sizes, np.empty(len(sizes), dtype=np.intp)
+        starts = sizes.cumsum() - sizes
         outsiders = dict(groups_of(sizes[cluster[outside]]))
+        column, layout = np.empty(len(sizes), dtype=np.intp), []
         for size, clusters in groups_of(sizes):
-            if size > largest:
-                return
             column[clusters] = np.arange(len(clusters))
             others = outside[outsiders.get(size, slice(0))]
             rows = members[starts[clusters] + np.arange(size)[:, None]]
-            yield rows, others, column[cluster[others]]
+            layout.append((rows, others, column[cluster[others]]))
+        return layout
 
     def _in_clusters(self, probability: Floats, most: float) -> Iterator[Batch]:
-        for rows, others, columns in self._layout(most + 1) if self.sizes.min() <= most else ():
-            size, trials = len(rows), probability[rows]
+        for rows, others, columns in self._layout if self.sizes.min() <= most else ():
+            if (size := len(rows)) > most + 1:
+                return
+            trials = probability[rows]
             if len(others) or size > 4:
                 mass = poisson_binomial(trials)
             if len(others):

@@ -11,7 +11,7 @@ from pyhetint._parallel import in_threads
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.nuisance.protocols import Task
 from pyhetint.numerics.absorbed_logit import AbsorbedLikelihood, Levels
-from pyhetint.numerics.grouping import compress, groups_of, joint_codes
+from pyhetint.numerics.grouping import compress, count_distinct, groups_of, joint_codes
 from pyhetint.numerics.logit import Logit, LogitLikelihood, weigh
 from pyhetint.numerics.standardize import standardize, whiten
 from pyhetint.sample.arrays import ModelMatrix, Sample
@@ -111,7 +111,7 @@ def _fit(units: Stratum, matrix: ModelMatrix, composition: bool) -> Logit:
     ridge = np.zeros(len(terms))
     if len(terms) > own:
         # One cluster's worth, so that the sizes of a few large clusters cannot separate them.
-        ridge[own:] = len(rows) / np.count_nonzero(np.bincount(units.cluster))
+        ridge[own:] = len(rows) / count_distinct(units.cluster)
     sets = []
     if matrix.absorbed:
         cluster, span = sample.origin[rows], 1 + sample.composition.sum(axis=0)[rows]
