@@ -103,7 +103,7 @@ def _alternatives(fit: Fit, fitted: FittedStratum) -> list[OutcomeFit]:
         by_cell = (_ByCell(stratum, values) for values in functions)
         return [*fitted.outcome.alternatives(), *by_cell]
 
-    return fitted.once(_alternatives, find)
+    return fitted.memo.once(_alternatives, find)
 
 
 def _categories(fit: Fit) -> list[FixedEffect]:

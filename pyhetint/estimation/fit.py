@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
+from pyhetint._memo import Memo
 from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.errors import SupportError
 from pyhetint.nuisance.aliasing import aliasing_notes
@@ -23,11 +24,9 @@ from pyhetint.nuisance.protocols import (
 )
 from pyhetint.nuisance.response import Adjustment, adjust_outcome
 from pyhetint.nuisance.tuning import choose_matrix, outcome_loss, propensity_loss
-from pyhetint.numerics.grouping import compress, count_distinct
+from pyhetint.numerics.grouping import Groups, compress, count_distinct
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.strata import Cell, Stratum, split_strata
-
-Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -63,6 +62,8 @@ class FittedStratum:
         Each unit's error group: its cluster, unless errors are clustered more coarsely.
     start
         Where its units begin when all strata are laid end to end.
+    memo
+        What scoring works out for one component, kept for the others.
     """
 
     stratum: Stratum
@@ -71,7 +72,7 @@ class FittedStratum:
     group: Ints
     start: int
     trim: float | None
-    _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+    memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @cached_property
     def position(self) -> Ints:
@@ -106,22 +107,16 @@ class FittedStratum:
         """The own treatments that were seen."""
         return {cell.z for cell in self.stratum.cells}
 
-    def once(self, key: Hashable, work: Callable[[], Found]) -> Found:
-        """Work something out for scoring, unless that was done under the same key.
-
-        The result must not refer to this object, or a discarded fit would keep its arrays until
-        Python next looks for cycles.
-        """
-        if key not in self._memory:
-            self._memory[key] = work()
-        found: Found = self._memory[key]
-        return found
+    @cached_property
+    def groups(self) -> Groups:
+        """For sums within error groups."""
+        return Groups(self.group)
 
     def groups_in(self, units: slice | Ints) -> Ints:
         """Some units' error groups, renumbered without gaps."""
         if not isinstance(units, slice):
             return compress(self.group[units])[0]
-        return self.once(
+        return self.memo.once(
             (compress, units.start, units.stop), lambda: compress(self.group[units])[0]
         )
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from pyhetint._memo import Memo
 from pyhetint._types import Bools, Floats, Note
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.nuisance.outcome.ols import OlsModel
@@ -121,7 +121,7 @@ class Averaging:
     share_influence
         Where the target follows an exposure's share in each composition, each unit's influence
         on the weight of its composition.
-    memory
+    memo
         Room for what the population's components share.
     """
 
@@ -131,7 +131,7 @@ class Averaging:
     treated: bool = False
     grouped: bool = False
     share_influence: Floats | None = None
-    memory: dict[Hashable, Any] = field(default_factory=dict)
+    memo: Memo = field(default_factory=Memo)
 
     @cached_property
     def by_composition(self) -> Target:
@@ -180,10 +180,7 @@ def _unit_weights(fit: Fit, population: Population) -> dict[FittedStratum, Float
     sample, weights = fit.sample, _members(fit, population)
     if fit.settings.average == "cluster" and weights:
         sharing = weights if population.part_of is None else _members(fit, population.part_of)
-        sizes = sum(
-            np.bincount(fitted.stratum.cluster, inside, sample.n_clusters)
-            for fitted, inside in sharing.items()
-        )
+        sizes = sum(fitted.stratum.clusters.sums(inside) for fitted, inside in sharing.items())
         shares = 1 / np.maximum(sizes, 1)
         for fitted, weight in weights.items():
             weight *= shares[fitted.stratum.cluster]

@@ -129,7 +129,7 @@ def _among_seen_shares(fitted: FittedStratum, cell: Cell) -> bool:
         seen = [stratum.exposure_values(each) for each in stratum.cells if each.z == cell.z]
         return np.array(seen).T.copy(), {}
 
-    shares, known = fitted.once((_among_seen_shares, cell.z), gather)
+    shares, known = fitted.memo.once((_among_seen_shares, cell.z), gather)
     if cell not in known:
         apart = shares - stratum.exposure_values(cell)[:, None]
         apart = apart[:, (np.abs(apart) <= _NEAR + 1e-9).all(axis=0)]

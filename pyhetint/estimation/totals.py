@@ -66,8 +66,8 @@ class WholeScore(MixtureScore):
                 cells.spans[cell] = span
         return [cells] if cells.spans else []
 
-    def _move_within(self, found: Bin, z: int, mix: Floats) -> float:
-        return 0.0
+    def _move_within(self, found: Bin, z: int, mix: Floats) -> None:
+        return None
 
     def through_propensity(self) -> Floats | None:
         propensity, terms = self.averaging.fitted.propensity, self.weighted_errors()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints
 from pyhetint.numerics.cholesky import pivoted
-from pyhetint.numerics.grouping import groups_of, stable_order
+from pyhetint.numerics.grouping import Groups, groups_of, stable_order
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -92,15 +92,14 @@ class Degrees:
 
         degrees = np.full(len(contrasts), np.inf)
         combine = self._by_runs if self._runs else self._by_products
-        for row, (units, loadings) in enumerate(combine(csr_array(compact(contrasts)))):
-            v: Floats = np.bincount(self.unit_group[units], loadings**2, self.length)
+        for row, v in enumerate(combine(csr_array(compact(contrasts)))):
             if total := v.sum():
                 v /= total
                 degrees[row] = 1 / (v @ v + self._linked(v))
         return degrees
 
-    def _by_products(self, rows: csr_array) -> Iterator[tuple[slice | Ints, Floats]]:
-        """Each contrast's units, and their loadings."""
+    def _by_products(self, rows: csr_array) -> Iterator[Floats]:
+        """Each contrast's sums of squared loadings, by group."""
         # A sparse product sets up a slot for every unit, so a batch holds about that many entries.
         sizes = np.diff(self.loadings.indptr)[rows.indices]
         entries = np.concatenate([[0], sizes.cumsum()])[rows.indptr[1:]]
@@ -108,18 +107,22 @@ class Degrees:
         for first, last in pairwise([*np.flatnonzero(np.diff(batch, prepend=-1)), len(batch)]):
             loadings = rows[first:last] @ self.loadings
             for start, end in pairwise(loadings.indptr):
-                yield loadings.indices[start:end], loadings.data[start:end]
+                group = self.unit_group[loadings.indices[start:end]]
+                yield np.bincount(group, loadings.data[start:end] ** 2, self.length)
 
-    def _by_runs(self, rows: csr_array) -> Iterator[tuple[slice | Ints, Floats]]:
+    def _by_runs(self, rows: csr_array) -> Iterator[Floats]:
         """The same by adding slices, which is several times as fast."""
+        from scipy.linalg.blas import daxpy
+
+        groups = lru_cache(1)(lambda low, high: Groups(self.unit_group[low:high], self.length))
         for start, end in pairwise(rows.indptr):
             runs = [self._runs[average] for average in rows.indices[start:end]]
             low = min((first for first, _ in runs), default=0)
             high = max((first + len(run) for first, run in runs), default=0)
             loadings = np.zeros(high - low)
             for (first, run), factor in zip(runs, rows.data[start:end], strict=True):
-                loadings[first - low :][: len(run)] += factor * run
-            yield slice(low, high), loadings
+                loadings = daxpy(run, loadings, len(run), factor, offy=first - low)
+            yield groups(low, high).sums(np.square(loadings, out=loadings))
 
     @cached_property
     def _runs(self) -> list[tuple[int, Floats]]:

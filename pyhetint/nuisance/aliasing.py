@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from pyhetint._types import Floats, Note
 from pyhetint.errors import listing
 from pyhetint.nuisance.outcome.counting import absorbed_notes
-from pyhetint.numerics.standardize import cross_products, inverse_root
+from pyhetint.numerics.standardize import inverse_root
 from pyhetint.sample.arrays import ModelMatrix
 from pyhetint.sample.strata import Stratum
 
@@ -37,10 +39,8 @@ def aliasing_notes(strata: Sequence[Stratum], matrix: ModelMatrix) -> list[Note]
             "its powers, or use sieve()."
         )
         notes.append(Note(text, serious=True))
-    for stratum in strata:
-        if (_leaks, matrix) not in stratum.memo:
-            stratum.memo[_leaks, matrix] = _leaks(stratum, matrix)
-    if leaks := dict.fromkeys(name for each in strata for name in each.memo[_leaks, matrix]):
+    found = (each.memo.once((_leaks, matrix), partial(_leaks, each, matrix)) for each in strata)
+    if leaks := dict.fromkeys(chain(*found)):
         text = (
             "The covariates fix own treatment, the exposure or a sum of them, through "
             f"{listing(leaks)}, so their effects are not identified. Remove columns made from the "
@@ -72,8 +72,9 @@ def _leaks(stratum: Stratum, matrix: ModelMatrix) -> list[str]:
     if len(stratum) < len(terms) + len(axes) + _SPARE:
         return []
     axes = axes[np.ptp(axes, axis=1) > 0]
-    axes = axes - np.average(axes, axis=1, weights=sizes, keepdims=True)
+    axes = axes - (axes @ sizes / len(stratum))[:, None]
     cross = np.add.reduceat(terms, sizes.cumsum() - sizes, axis=1) @ axes.T
-    gram = np.block([[axes * sizes @ axes.T, cross.T], [cross, cross_products(terms)]])
+    own = stratum.correlation(matrix)[: len(kept), : len(kept)] * len(stratum)
+    gram = np.vstack([np.hstack([axes * sizes @ axes.T, cross.T]), np.hstack([cross, own])])
     free = set((inverse_root(gram)[0] - len(axes)).tolist())
     return [matrix.names[term] for place, term in enumerate(kept) if place not in free]

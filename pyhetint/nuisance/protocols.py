@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from pyhetint._types import Bools, Floats, Ints, Note
+from pyhetint.numerics.affine import Affine
 from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.sample.arrays import ModelMatrix, Sample
 from pyhetint.sample.strata import Cell, Stratum
@@ -92,6 +93,10 @@ class OutcomeFit(Protocol):
         The array is new: the caller may overwrite it.
         """
 
+    def prediction(self, cell: Cell) -> Affine:
+        """`predict`, as slopes on the terms where the model has any."""
+        return Affine.of(self.predict(cell))
+
     def residuals(self, groups: Ints) -> Floats | None:
         """Each unit's residual, corrected for the leverage of its error group.
 
@@ -105,6 +110,10 @@ class OutcomeFit(Protocol):
         It is zero outside a slice of units. The array is new, and has the imbalances' lines.
         """
         return slice(0, 0), Imbalance.sum(imbalances.values()).total()[..., :0]
+
+    def loadings_near(self, imbalances: Mapping[Cell, Imbalance]) -> tuple[slice, Floats, float]:
+        """`loadings` on a slice that holds the cells, and the sum of their squares outside it."""
+        return (*self.loadings(imbalances), 0.0)
 
     def on_trend(self, cell: Cell) -> bool:
         """Whether the cell is one of those whose predictions are, per arm, affine in exposure."""

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyhetint._memo import Memo
 from pyhetint._types import Bools, Floats, Ints, Note
 from pyhetint.errors import SupportError, plural
 from pyhetint.nuisance.outcome.common import Corrected, common_part
@@ -171,7 +172,7 @@ def adjust_outcome(
         model: RegressionModel, variant: Sample, terms: ModelMatrix, name: str
     ) -> list[_WorkingModel]:
         # The variants have the same units and terms, so those are sorted and standardised once.
-        strata = tuple(replace(each, sample=variant, memo={}) for each in units)
+        strata = tuple(replace(each, sample=variant, memo=Memo()) for each in units)
         fits, found = model.fit(Task(variant, strata, terms, min_clusters, groups=groups))
         notes.extend(_renamed(note, name) for note in found)
         return [

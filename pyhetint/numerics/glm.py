@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -50,6 +51,14 @@ class Projection:
     @property
     def rank(self) -> int:
         return len(self.sizes) + len(self.kept)
+
+    def leading(self, count: int) -> Projection:
+        """The same on the first terms alone."""
+        part, kept = copy(self), int(np.count_nonzero(self.kept < count))
+        part.terms, part.centres = self.terms[:count], self.centres[:count]
+        part.gram, part.kept = self.gram[:count, :count], self.kept[:kept]
+        part.root = self.root[:kept, :kept]
+        return part
 
     def fit(self, response: Floats) -> Regression:
         """Regress a response, or each of its lines."""

@@ -10,6 +10,8 @@ from pyhetint._types import Bools, Floats, Ints
 
 # Numbers in one block of work, sized for the processor's cache.
 _CACHED = 1 << 16
+# Units that lie in runs of one group this long are quicker to sum run by run.
+_LONG_RUN = 8
 
 
 def blocks(length: int, height: int, least: int = 256, size: int = _CACHED) -> list[slice]:
@@ -75,6 +77,34 @@ def groups_of(values: Ints) -> Iterator[tuple[int, Ints]]:
 def class_totals(classes: Ints, values: Floats, count: int) -> Floats:
     """The sum of the values within each of so many classes."""
     return values.sum(keepdims=True) if count == 1 else np.bincount(classes, values, count)
+
+
+class Groups:
+    """The units' ``codes`` among so many groups, ready for summing within those again and again."""
+
+    def __init__(self, codes: Ints, count: int = 0) -> None:
+        self.codes, self.count = codes, count
+        first = np.ones(len(codes), dtype=bool)
+        np.not_equal(codes[1:], codes[:-1], out=first[1:])
+        self._runs, self._codes = None, codes
+        if 0 < _LONG_RUN * np.count_nonzero(first) <= len(codes):
+            from scipy.sparse import csr_array
+
+            starts, index = np.flatnonzero(first), index_type(len(codes))
+            units, ends = np.arange(len(codes), dtype=index), np.append(starts, len(codes))
+            self._runs = csr_array((np.ones(len(codes)), units, ends.astype(index)))
+            self._codes = codes[starts]
+
+    def sums(self, values: Floats) -> Floats:
+        """By group."""
+        by_run = values if self._runs is None else self._runs @ values
+        return np.bincount(self._codes, by_run, self.count)
+
+    def others(self, values: Floats) -> Floats:
+        """Each unit's sum over the rest of its group."""
+        totals: Floats = self.sums(values).take(self.codes)
+        totals -= values
+        return totals
 
 
 def group_sums(codes: Ints, lines: Floats) -> Floats:

@@ -26,7 +26,7 @@ _STALE_STEPS = 20
 # The gain per unit that is left at convergence; coefficients are then right to about 1e-9.
 _TOLERANCE = 1e-16
 # The same for a rough objective, and for the step after it, whose curvature is well known by then.
-_ROUGH_TOLERANCE, _LAST_TOLERANCE = 1e-12, 1e-13
+_ROUGH_TOLERANCE, _LAST_TOLERANCE = 1e-11, 1e-13
 # A step may lose this share of the value to rounding.
 _ROUNDING, _ROUGH_ROUNDING = 1e-12, 1e-6
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from pyhetint._memo import Memo
 from pyhetint._parallel import in_threads
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.numerics.glm import Regression
@@ -18,8 +19,6 @@ from pyhetint.numerics.leverage import Correction
 _TOGETHER = 1 << 16
 # So many corrections are kept for other outcomes, which bounds the memory that they take.
 _REMEMBERED = 8
-
-Memo = dict[Hashable, Correction]
 
 
 class _Part(NamedTuple):
@@ -39,7 +38,7 @@ def corrected_residuals(
 
     Regressions of other outcomes on the same projections reuse the work that ``memo`` keeps.
     """
-    memo = {} if memo is None else memo
+    memo = Memo() if memo is None else memo
     results = [(np.empty(len(group)), np.empty(len(group), dtype=bool)) for group in groups]
     waiting: dict[int, list[_Part]] = defaultdict(list)
     held: dict[int, int] = defaultdict(int)

@@ -18,7 +18,8 @@ from pyhetint.numerics.absorb import Dummies
 from pyhetint.numerics.glm import Projection
 from pyhetint.numerics.grouping import index_type
 from pyhetint.numerics.imbalance import Imbalance
-from pyhetint.numerics.standardize import inverse_root
+from pyhetint.numerics.logit import weigh
+from pyhetint.numerics.standardize import cross_products, inverse_root
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -50,18 +51,32 @@ class CommonSlopes:
         self.root[:, kept] = root
         self.basis = self.root @ left
 
-    def fit(self, response: Floats) -> Floats:
-        """The common part of a response."""
-        weighted = response if self._weights is None else response * self._weights
-        return self.basis @ weighted @ self.root @ self.terms
+    def slopes(self, response: Floats) -> Floats:
+        """Those of a response's common part."""
+        return self.basis @ weigh(response, self._weights) @ self.root
 
     def loadings(self, imbalance: Imbalance) -> Floats | None:
-        """The derivative of ``imbalance @ fit(response)``; ``None`` where it is zero."""
+        """The derivative of ``imbalance @`` the common part; ``None`` where it is zero."""
         gap = imbalance.moments(self.terms)
         if np.abs(gap).max() <= 1e-11 * imbalance.magnitude():
             return None
-        loadings = gap @ self.root.T @ self.basis
-        return loadings if self._weights is None else loadings * self._weights
+        return gap @ self.root.T @ self._weighted_basis
+
+    def loadings_on(self, span: slice, imbalance: Imbalance) -> tuple[Floats, float]:
+        """`loadings` on some units, and the sum of their squares on the others."""
+        along = self.root @ imbalance.moments(self.terms)
+        loadings = along @ self._weighted_basis[:, span]
+        return loadings, max(float(along @ self._products @ along - loadings @ loadings), 0.0)
+
+    @cached_property
+    def _weighted_basis(self) -> Floats:
+        return weigh(self.basis, self._weights)
+
+    @cached_property
+    def _products(self) -> Floats:
+        if self._weights is None:
+            return np.eye(len(self.basis))
+        return cross_products(self._weighted_basis)
 
     def correct(self, residual: Floats, groups: Ints, power: float) -> Floats:
         """The residuals as they are: a few terms over all the units have next to no leverage."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pyhetint._types import Floats, Ints
@@ -21,30 +23,43 @@ def cross_products(lines: Floats) -> Floats:
     return lines @ lines.T
 
 
+class Standardized(NamedTuple):
+    """The terms that are not aliased, their positions among all, and their correlation matrix."""
+
+    values: Floats
+    kept: Ints
+    correlation: Floats
+
+
 def standardize(values: Floats) -> Floats:
     """Give each term mean 0 and variance 1, and drop the aliased ones. Overwrites ``values``."""
-    return standardize_with_kept(values)[0]
+    return standardized(values).values
 
 
-def standardize_with_kept(values: Floats) -> tuple[Floats, Ints]:
-    """As `standardize`, with the positions of the terms that are left."""
+def standardized(values: Floats) -> Standardized:
+    """As `standardize`, with what it finds on the way."""
     size = np.maximum(values.max(axis=1), -values.min(axis=1))
     values /= np.where(size > 0, size, 1.0)[:, None]
     values -= values.mean(axis=1, keepdims=True)
     covariance = cross_products(values) / values.shape[1]
     spread = np.sqrt(covariance.diagonal())
     scale = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > _CONSTANT)
-    kept, _ = inverse_root(covariance * np.outer(scale, scale))
+    correlation = covariance * np.outer(scale, scale)
+    kept, _ = inverse_root(correlation)
     values *= scale[:, None]
-    return (values if len(kept) == len(values) else values[kept]), kept
+    if len(kept) == len(values):
+        return Standardized(values, kept, correlation)
+    return Standardized(values[kept], kept, correlation[np.ix_(kept, kept)])
 
 
-def whiten(terms: Floats) -> Floats:
+def whiten(terms: Floats, correlation: Floats | None = None) -> Floats:
     """A constant, then standardised terms made uncorrelated.
 
     A ridge or a distance on these does not depend on how the terms were parametrised.
     """
-    kept, root = inverse_root(cross_products(terms) / terms.shape[1])
+    if correlation is None:
+        correlation = cross_products(terms) / terms.shape[1]
+    kept, root = inverse_root(correlation)
     whitened = np.empty((len(kept) + 1, terms.shape[1]))
     whitened[0] = 1.0
     np.matmul(root, terms if len(kept) == len(terms) else terms[kept], out=whitened[1:])

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints
+from pyhetint.numerics.grouping import Groups
 from pyhetint.sample.frame.labels import spell
 from pyhetint.sample.levels import ExposureMap
 
@@ -190,6 +191,11 @@ class Sample:
         return bool((self.cluster[unit] != self.cluster[neighbour]).any())
 
     @cached_property
+    def clusters(self) -> Groups:
+        """For sums within clusters."""
+        return Groups(self.cluster, self.n_clusters)
+
+    @cached_property
     def counts(self) -> Ints:
         """Axes by rows: the number of treated neighbours behind each level; zeros if given."""
         if self.exposure_map.measure == "count" and not self.exposure_map.binned:
@@ -215,7 +221,7 @@ class Sample:
         for axis in range(0 if self.exposure_map.given else len(counts)):
             own = (marked * self.axis_members(axis)).astype(float)
             if self.ties is None:
-                counts[axis] = np.bincount(self.cluster, own)[self.cluster] - own
+                counts[axis] = self.clusters.others(own)
             else:
                 counts[axis] = self._ties_of_kind(axis) @ own
         return counts

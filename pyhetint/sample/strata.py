@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import getitem
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from pyhetint._memo import Memo
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.numerics.grouping import (
+    Groups,
     class_totals,
     count_distinct,
     from_bits,
@@ -19,7 +21,7 @@ from pyhetint.numerics.grouping import (
     stable_order,
     to_bits,
 )
-from pyhetint.numerics.standardize import standardize_with_kept, whiten
+from pyhetint.numerics.standardize import Standardized, standardized, whiten
 from pyhetint.sample.arrays import ModelMatrix, Sample
 from pyhetint.sample.curve import curve_terms
 
@@ -52,8 +54,8 @@ class Stratum:
     rows: Ints
     cells: dict[Cell, slice]
     separate: bool
-    memo: dict[Hashable, Any] = field(default_factory=dict)
-    _terms: dict[ModelMatrix, tuple[Floats, Ints]] = field(default_factory=dict)
+    memo: Memo = field(default_factory=Memo)
+    _terms: Memo = field(default_factory=Memo)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -81,6 +83,11 @@ class Stratum:
     @cached_property
     def cluster(self) -> Ints:
         return self.sample.cluster[self.rows]
+
+    @cached_property
+    def clusters(self) -> Groups:
+        """For sums within clusters."""
+        return Groups(self.cluster, self.sample.n_clusters)
 
     @cached_property
     def outcome(self) -> Floats:
@@ -208,29 +215,33 @@ class Stratum:
 
     def terms(self, matrix: ModelMatrix, curved: bool = True) -> Floats:
         """Terms by units, standardised, less aliased ones: the matrix, composition and curve."""
-        values, kept = self._standardized(matrix)
+        values, kept, _ = self._standardized(matrix)
         straight = len(matrix.values) + len(self.compositions)
         return values if curved else values[: np.searchsorted(kept, straight)]
 
     def kept(self, matrix: ModelMatrix) -> Ints:
         """The positions, in the matrix, composition and curve, of the terms that are left."""
-        return self._standardized(matrix)[1]
+        return self._standardized(matrix).kept
+
+    def correlation(self, matrix: ModelMatrix) -> Floats:
+        """That of all the `terms`."""
+        return self._standardized(matrix).correlation
 
     def whitened(self, matrix: ModelMatrix, curved: bool = True) -> Floats:
         """A constant, then `terms`, each less its regression on the earlier ones."""
-        if (key := (whiten, matrix)) not in self.memo:
-            self.memo[key] = whiten(self.terms(matrix))
-        whitened: Floats = self.memo[key]
+        values, _, correlation = self._standardized(matrix)
+        whitened = self.memo.once((whiten, matrix), lambda: whiten(values, correlation))
         return whitened[: 1 + len(self.terms(matrix, curved))]
 
-    def _standardized(self, matrix: ModelMatrix) -> tuple[Floats, Ints]:
-        if matrix not in self._terms:
+    def _standardized(self, matrix: ModelMatrix) -> Standardized:
+        def gather() -> Standardized:
             sizes, count = self.size_terms, len(matrix.values)
             values = np.empty((count + len(sizes), len(self)))
             matrix.values.take(self.rows, 1, values[:count], mode="clip")
             sizes.take(self.composition, 1, values[count:], mode="clip")
-            self._terms[matrix] = standardize_with_kept(values)
-        return self._terms[matrix]
+            return standardized(values)
+
+        return self._terms.once(matrix, gather)
 
     @property
     def where(self) -> str:

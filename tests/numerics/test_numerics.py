@@ -57,10 +57,10 @@ def test_every_route_through_the_softmax_reaches_one_maximum(monkeypatch):
     order = np.argsort(chosen)
     terms, chosen, base = whiten(standardize(terms))[:, order], chosen[order], np.ones((5, 8000))
     for limit in (600, 0):
-        monkeypatch.setattr(softmax, "_MAX_DENSE", limit)
+        monkeypatch.setattr(softmax, "MAX_DENSE", limit)
         monkeypatch.setattr(softmax, "_WORTH_DENSE", limit)
         model = softmax.Softmax(base, terms, chosen, None)
-        coefficients, converged = model.fit()
+        coefficients, converged, _ = model.fit()
         gradient = ((chosen == np.arange(5)[:, None]) - model.probabilities(coefficients)) @ terms.T
         assert converged
         np.testing.assert_allclose(gradient, coefficients * [0, 20, 20], atol=1e-3)
@@ -75,7 +75,7 @@ def test_a_large_softmax_gives_the_probabilities_of_double_precision(monkeypatch
     terms, chosen, base = whiten(standardize(terms))[:, order], chosen[order], np.ones((5, size))
     base[0, 0] = smallest
     model = softmax.Softmax(base, terms, chosen, None)
-    found = model.observed(model.fit()[0])
+    *_, found = model.fit()
     monkeypatch.setattr(softmax, "WORTH_ROUGH", np.inf)
     mass = base * np.exp(model.fit()[0] @ terms)
     np.testing.assert_allclose(found, mass[chosen, np.arange(size)] / mass.sum(axis=0), rtol=1e-4)
@@ -97,7 +97,7 @@ def test_a_wide_softmax_takes_few_steps_when_size_rules_classes_out(monkeypatch)
     model = softmax.Softmax(1.0 * (classes < 4 * size[order]), terms, chosen[order], None)
     objective, steps = softmax.Softmax._objective, []
     monkeypatch.setattr(softmax.Softmax, "_objective", lambda *a: steps.append(1) or objective(*a))
-    coefficients, converged = model.fit()
+    coefficients, converged, _ = model.fit()
     gradient = ((chosen[order] == classes) - model.probabilities(coefficients)) @ terms.T
     assert converged
     assert len(steps) < 40
@@ -112,7 +112,7 @@ def test_a_large_softmax_takes_few_steps_beside_rare_levels(monkeypatch):
     model = softmax.Softmax(np.ones((n_classes, size)), terms, chosen, None)
     objective, steps = softmax.Softmax._objective, []
     monkeypatch.setattr(softmax.Softmax, "_objective", lambda *a: steps.append(1) or objective(*a))
-    coefficients, converged = model.fit()
+    coefficients, converged, _ = model.fit()
     indicators = chosen == np.arange(n_classes)[:, None]
     gradient = (indicators - model.probabilities(coefficients)) @ terms.T
     assert converged

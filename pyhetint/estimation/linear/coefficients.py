@@ -51,7 +51,7 @@ class Coefficient(Rule):
         with _SCORING:
             if (found := self.line.scored.get((fit, plain))) is None:
                 found = self.line.scored[fit, plain] = _estimate(fit, self.line, plain)
-            averaging.memory[self.line] = found
+            averaging.memo[self.line] = found
         return _Score(averaging, found, self.index)
 
 

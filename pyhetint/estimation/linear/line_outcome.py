@@ -41,7 +41,7 @@ class Refit:
         """What the model is fitted to."""
         if not self.controlled:
             return fit.outcome_task
-        return fit.strata[0].once(_controlled, lambda: _controlled(fit))
+        return fit.strata[0].memo.once(_controlled, lambda: _controlled(fit))
 
     def applied(self, fit: Fit) -> Fit:
         """The fit with this model and its terms, which a curve within a level must share."""
@@ -55,7 +55,7 @@ class Refit:
             outcomes, _ = self.model.fit(self.task(fit))
             return [replace(f, outcome=o) for f, o in zip(fit.strata, outcomes, strict=True)]
 
-        return dict(zip(fit.strata, fit.strata[0].once(self, refit), strict=True))
+        return dict(zip(fit.strata, fit.strata[0].memo.once(self, refit), strict=True))
 
     def note(self, fit: Fit) -> Note:
         if not self.controlled:

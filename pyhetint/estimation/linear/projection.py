@@ -107,7 +107,7 @@ class Part:
         prediction = fitted.outcome.predict(cell)
         self.errors[units] -= part * prediction[units]
         if len(places) == 1 and (moved := self._toward_both_arms(cell, mix)):
-            prediction += moved.move.predicted
+            prediction += moved.move.predicted.values()
             self.errors[units] -= moved.move.explained
             self._moves.append(moved)
         totals = pi.totals(target * prediction)

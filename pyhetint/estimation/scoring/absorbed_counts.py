@@ -90,7 +90,7 @@ def absorbed_counts(fit: Fit, fitted: FittedStratum) -> AbsorbedCounts | None:
         bases = {cell: each.basis(cell.z) for cell, each in bins.items() if each and each.axes}
         return AbsorbedCounts(fit.outcome_task, fitted, bases) if bases else None
 
-    return fitted.once(AbsorbedCounts, solve)
+    return fitted.memo.once(AbsorbedCounts, solve)
 
 
 def _solve(apply: Callable[[Floats], Floats], wanted: Floats, weights: Floats) -> Floats:

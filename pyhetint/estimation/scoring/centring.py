@@ -39,23 +39,23 @@ def centring(
     """
     fitted, units = score.averaging.fitted, units_of(spans)
     weights, loadings = score.weights[units], score.loadings[units]
-    if np.bincount(fitted.group[units], weights).max() < _SLIGHT * (total := weights.sum()):
-        return weights * -mean
     group = fitted.groups_in(units)
-    shares = np.bincount(group, weights) / total
+    shares = np.bincount(group, weights) / weights.sum()
+    if shares.max() < _SLIGHT:
+        return weights * -mean
     free = np.zeros(len(score.weights))
     free[units] = weights
     inside = {
         each.cell: Imbalance.on(each.units, each.part * score.weights[each.units], len(free))
         for each in anchors_of(fitted, list(spans))
     }
-    reached, spanned = fitted.outcome.loadings(inside)
+    reached, spanned, beyond = fitted.outcome.loadings_near(inside)
     free[reached] -= spanned
     common = np.bincount(group, loadings * free[units]) / leverage_scale(
         np.bincount(group) / len(group)
     )
     own = np.bincount(group, loadings**2)
-    scale = _scale(shares, own, common, float(free @ free))[group]
+    scale = _scale(shares, own, common, beyond + float(free[reached] @ free[reached]))[group]
     return loadings * residuals[units] * (scale - 1) - weights * mean * scale
 
 

@@ -18,7 +18,10 @@ from pyhetint._types import Floats, Ints
 from pyhetint.estimation.fit import FittedStratum
 from pyhetint.estimation.scoring.bin_counts import HeldCounts
 from pyhetint.nuisance.outcome.layout import OutcomeTerms
+from pyhetint.numerics.affine import Affine
+from pyhetint.numerics.glm import Projection
 from pyhetint.numerics.grouping import group_sums
+from pyhetint.numerics.logit import weigh
 from pyhetint.numerics.standardize import inverse_root
 from pyhetint.sample.strata import Cell
 
@@ -27,6 +30,7 @@ _CLUSTERS_PER_TERM = 10
 # A term is left out once it would add this multiple of the mean's variance, unless it is a line
 # with its due of clusters.
 _MAX_INFLATION = 10.0
+_NOTHING = Affine.of(np.empty(0))
 
 
 class Variable(NamedTuple):
@@ -60,6 +64,22 @@ class Projected(NamedTuple):
         return self.intercepts * mass + self.slopes @ moments
 
 
+class _Carried(NamedTuple):
+    """The polynomial terms that a cell has the clusters for.
+
+    Attributes
+    ----------
+    kept, orthonormal
+        Their positions among all terms, and the mixes of all that are orthonormal in the cell.
+    leverages
+        For a curve of each length, every error group's leverage on it.
+    """
+
+    kept: Ints
+    orthonormal: Floats
+    leverages: Floats
+
+
 class Move(NamedTuple):
     """What a curve changes in a cell's mean.
 
@@ -74,7 +94,7 @@ class Move(NamedTuple):
         Of the bin's polynomial terms.
     """
 
-    predicted: Floats
+    predicted: Affine
     explained: Floats
     loadings: Floats
     leverage: Floats
@@ -102,7 +122,7 @@ class Curve:
             counts = sample.counts[axis] if sample.given_values is None else sample.given_values
             return counts[stratum.rows], sample.composition[axis][stratum.rows]
 
-        counts, sizes = self.fitted.once((Variable, axis), gather)
+        counts, sizes = self.fitted.memo.once((Variable, axis), gather)
         return counts[units], sizes[units]
 
     @cached_property
@@ -113,7 +133,7 @@ class Curve:
     def _line(self, axis: int, share: bool) -> Floats:
         """All of the stratum's counts or shares."""
         variable = Variable(axis, share)
-        return self.fitted.once(variable, lambda: variable.of(*self._seen(axis, slice(None))))
+        return self.fitted.memo.once(variable, lambda: variable.of(*self._seen(axis, slice(None))))
 
     def _in_both(self, line: Floats) -> Floats:
         return np.concatenate([line[span] for span in self._spans])
@@ -122,7 +142,7 @@ class Curve:
     def _terms(self) -> list[tuple[Variable, int]]:
         """The polynomial's variables and powers, the most needed first."""
         key = Curve._variables, self.exposure
-        variables = self.fitted.once(key, lambda: list(self._variables()))
+        variables = self.fitted.memo.once(key, lambda: list(self._variables()))
         return [(variable, power) for power in range(1, _DEGREE + 1) for variable in variables]
 
     def _variables(self) -> Iterator[Variable]:
@@ -134,45 +154,48 @@ class Curve:
                 values -= (mean := values.sum() / len(values))
                 yield Variable(axis, share, mean, np.sqrt(values @ values / len(values)) or 1.0)
 
-    def _weights(self, z: int) -> Floats:
-        """What a cell's units count for in its regressions."""
+    def _cell(self, z: int) -> Projection:
+        """Least squares on the covariates, over a cell's units whose outcome was seen."""
         stratum, span = self.fitted.stratum, self._spans[z]
-        weights = np.ones(span.stop - span.start)
-        if stratum.sample.responded is not None:
-            weights *= stratum.sample.responded[stratum.rows[span]]
-        return weights if stratum.weights is None else weights * stratum.weights[span]
+        whole = self.outcome_terms.projection(span, len(self.covariates))
+        if (responded := stratum.sample.responded) is None:
+            return whole
+
+        def among_seen() -> Projection:
+            weights = weigh(1.0 * responded[stratum.rows[span]], whole.weights)
+            return Projection(whole.terms, whole.sizes, weights)
+
+        return self.fitted.memo.once((Projection, z, self.exposure), among_seen)
 
     def _projection(self, z: int) -> Projected:
-        return self.fitted.once((Projected, z, self.exposure), lambda: self._project(z))
+        return self.fitted.memo.once((Projected, z, self.exposure), lambda: self._project(z))
 
     def _project(self, z: int) -> Projected:
         cell = Cell(z, self.exposure)
-        span, weights = self._spans[z], self._weights(z)
-        weights /= weights.sum()
-        count = len(self.covariates)
-        lines = np.empty((count + len(self._terms), len(weights)))
-        lines[:count] = self.covariates[:, span]
-        self._fill_powers(lines[count:].reshape(_DEGREE, -1, len(weights)), span)
-        means = lines @ weights
-        lines -= means[:, None]
-        products = (lines[:count] * weights) @ lines.T
+        own, count = self._cell(z), len(self.covariates)
+        centre, total = own.centres[:, 0], own.totals[0]
         solve = np.zeros((count, count))
         if self.fitted.stratum.cell_clusters[cell] >= 2 * (count + 1):
             # Terms that the outcome model may not extrapolate would show an imbalance it lacks.
             used = self.outcome_terms.within_reach(cell, count)
-            solve[:used, :used] = self._inverse(products[:used, :used])
-        slopes = products[:, count:].T @ solve
-        residuals = slopes @ lines[:count]
-        np.subtract(lines[count:], residuals, out=residuals)
-        intercepts = means[count:] - slopes @ means[:count]
-        return Projected(intercepts, slopes, residuals, means[:count], solve)
+            solve[:used, :used] = self._inverse(own.gram[:used, :used] / total)
+        residuals = self._powers(self._spans[z])
+        weighted = weigh(residuals, own.weights)
+        means = weighted.sum(axis=1) / total
+        slopes = (weighted @ own.terms.T / total - np.outer(means, centre)) @ solve
+        intercepts = means - slopes @ centre
+        residuals -= slopes @ own.terms
+        residuals -= intercepts[:, None]
+        return Projected(intercepts, slopes, residuals, centre, solve)
 
-    def _fill_powers(self, powers: Floats, span: slice) -> None:
-        """Powers by variables by units."""
+    def _powers(self, span: slice) -> Floats:
+        """The polynomial's terms by units."""
+        powers = np.empty((_DEGREE, len(self._terms) // _DEGREE, span.stop - span.start))
         for line, ((axis, share, centre, scale), _) in zip(powers[0], self._terms, strict=False):
             np.multiply(self._line(axis, share)[span] - centre, 1 / scale, out=line)
         for lower, higher in pairwise(powers):
             np.multiply(lower, powers[0], out=higher)
+        return powers.reshape(-1, powers.shape[2])
 
     def _inverse(self, covariance: Floats) -> Floats:
         """Invert the covariates' covariance in a cell.
@@ -189,43 +212,38 @@ class Curve:
         seen = directions[:, variances > 1e-9].T @ whiten
         return seen.T / variances[variances > 1e-9] @ seen
 
-    def _carried(self, z: int) -> tuple[Ints, Floats]:
-        """The terms that a cell has the clusters for, and what makes them orthonormal in it."""
+    def _carried(self, z: int) -> _Carried:
+        return self.fitted.memo.once((_Carried, z, self.exposure), lambda: self._carry(z))
 
-        def choose() -> tuple[Ints, Floats]:
-            residuals, weights = self._projection(z).residuals, self._weights(z)
-            kept, root = inverse_root(residuals * weights @ residuals.T / weights.sum(), 1e-8)
-            clusters = self.fitted.stratum.cell_clusters[Cell(z, self.exposure)]
-            most = max(clusters // _CLUSTERS_PER_TERM, min(len(self.axes), clusters // 3))
-            return kept[:most], root[:most, :most]
-
-        return self.fitted.once((Curve, z, self.exposure), choose)
+    def _carry(self, z: int) -> _Carried:
+        residuals, own = self._projection(z).residuals, self._cell(z)
+        weighted, total = weigh(residuals, own.weights), own.totals[0]
+        kept, root = inverse_root(weighted @ residuals.T / total, 1e-8)
+        clusters = self.fitted.stratum.cell_clusters[Cell(z, self.exposure)]
+        most = max(clusters // _CLUSTERS_PER_TERM, min(len(self.axes), clusters // 3))
+        orthonormal = np.zeros((len(kept[:most]), len(residuals)))
+        orthonormal[:, kept[:most]] = root[:most, :most]
+        group = self.fitted.groups_in(self._spans[z])
+        leverages = ((orthonormal @ group_sums(group, weighted)) ** 2).cumsum(axis=0)
+        leverages /= np.maximum(np.bincount(group, own.weights) * total, 1e-300)
+        return _Carried(kept[:most], orthonormal, leverages)
 
     def basis(self, z: int) -> Floats:
-        """Those terms over a cell's units, orthonormal and unrelated to the covariates."""
-        kept, root = self._carried(z)
-        return root @ self._projection(z).residuals[kept]
+        """The carried terms over a cell's units, orthonormal and unrelated to the covariates."""
+        return self._carried(z).orthonormal @ self._projection(z).residuals
 
     def _move(self, z: int, gap: Floats, errors: Floats, mass: float) -> Move | None:
         """Fit as long a curve as the cell can carry; ``gap`` is how far each term must move."""
-        cell, weights = Cell(z, self.exposure), self._weights(z)
-        weights /= weights.sum()
-        residuals = self._projection(z).residuals
-        kept, root = self._carried(z)
-        clusters = self.fitted.stratum.cell_clusters[cell]
+        residuals, own = self._projection(z).residuals, self._cell(z)
+        kept, orthonormal, leverages = self._carried(z)
+        clusters = self.fitted.stratum.cell_clusters[Cell(z, self.exposure)]
         exempt = (kept < len(self.axes)) & (clusters >= _CLUSTERS_PER_TERM)
-        inflation = np.cumsum(np.where(exempt, 0.0, root @ gap[kept]) ** 2)
+        inflation = (np.where(exempt, 0.0, orthonormal @ gap) ** 2).cumsum()
         length = int(np.count_nonzero(inflation <= _MAX_INFLATION * mass))
         if not length:
             return None
-        kept, root = kept[:length], root[:length, :length]
-        orthonormal = np.zeros((length, len(residuals)))
-        orthonormal[:, kept] = root
-        basis = orthonormal @ residuals
-        weighted = basis * weights
-        along = weighted @ errors
-        group = self.fitted.groups_in(self._spans[z])
-        leverage = (group_sums(group, weighted) ** 2).sum(axis=0)
-        leverage /= np.maximum(np.bincount(group, weights), 1e-300)
-        loadings = (orthonormal @ gap) @ weighted
-        return Move(np.empty(0), along @ basis, loadings, leverage[group], along @ orthonormal)
+        root = orthonormal[:length] / np.sqrt(own.totals)
+        coefficients = root @ (residuals @ weigh(errors, own.weights)) @ root
+        loadings = weigh(root @ gap @ root @ residuals, own.weights)
+        leverage = leverages[length - 1][self.fitted.groups_in(self._spans[z])]
+        return Move(_NOTHING, coefficients @ residuals, loadings, leverage, coefficients)

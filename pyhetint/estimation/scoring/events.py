@@ -78,7 +78,7 @@ def _has_usual_value(fitted: FittedStratum) -> bool:
         commonest = np.unique(probe, return_counts=True)[1].max(initial=0)
         return bool(commonest >= max(len(probe) / 8, 3))
 
-    return fitted.once(_has_usual_value, judge)
+    return fitted.memo.once(_has_usual_value, judge)
 
 
 def _events_of(fitted: FittedStratum, usual: float) -> tuple[float, float]:
@@ -89,4 +89,4 @@ def _events_of(fitted: FittedStratum, usual: float) -> tuple[float, float]:
         count = int(np.count_nonzero(distance))
         return count / len(distance), float(distance @ distance) / max(count, 1)
 
-    return fitted.once((_events_of, usual), measure)
+    return fitted.memo.once((_events_of, usual), measure)

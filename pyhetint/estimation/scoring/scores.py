@@ -93,7 +93,7 @@ def score(fit: Fit, components: Sequence[Component], plain: bool = False) -> Sco
         values[position], predicted = _value(strata)
         centre = predicted if fit.settings.normalize else values[position]
         for each in strata if np.isfinite(values[position]) else ():
-            influence[position] += _influence(fit, each, centre, plain)
+            _add_influence(influence[position], fit, each, centre, plain)
             poor[position] |= each.poor_overlap
             notes[position] += each.notes
             start = each.averaging.fitted.start
@@ -137,17 +137,19 @@ def _value(strata: list[StratumScore]) -> tuple[float, float]:
     return (predicted + sum(each.correction for each in strata) if strata else np.nan), predicted
 
 
-def _influence(fit: Fit, score: StratumScore, centre: float, plain: bool) -> Floats:
-    """Each error group's influence through one stratum. This uses up the predictions."""
+def _add_influence(
+    total: Floats, fit: Fit, score: StratumScore, centre: float, plain: bool
+) -> None:
+    """Add each error group's influence through one stratum. This uses up the predictions."""
     averaging = score.averaging
     deviations = np.subtract(score.predicted, centre, out=score.predicted)
     by_unit = averaging.influence(deviations)
     score.add_noise(by_unit)
-    influence: Floats = np.bincount(averaging.fitted.group, by_unit, fit.n_groups)
+    by_group = averaging.fitted.groups.sums(by_unit)
+    total[: len(by_group)] += by_group
     counted = not plain and _counts_propensity(fit, averaging)
     if counted and (by_cluster := score.through_propensity()) is not None:
-        influence += np.bincount(fit.groups, by_cluster, fit.n_groups)
-    return influence
+        total += np.bincount(fit.groups, by_cluster, fit.n_groups)
 
 
 def _counts_propensity(fit: Fit, averaging: Averaging) -> bool:

@@ -23,6 +23,7 @@ from pyhetint.estimation.scoring.anchors import Anchor, anchors_of
 from pyhetint.estimation.scoring.centring import centring, leverage_scale, mean_scale, units_of
 from pyhetint.estimation.scoring.curves import Move
 from pyhetint.estimation.scoring.within_bins import Bin, bin_of, is_coarse
+from pyhetint.numerics.affine import Affine
 from pyhetint.numerics.grouping import count_distinct
 from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.sample.strata import Cell
@@ -129,39 +130,40 @@ class MixtureScore(StratumScore):
     def _predict(self, anchor: Anchor, mix: Floats) -> Floats:
         """A cell's part of the predictions. Its errors and imbalance are recorded on the way."""
         fitted, cell, units = self.averaging.fitted, anchor.cell, anchor.units
-        prediction = fitted.outcome.predict(cell)
+        prediction = fitted.outcome.prediction(cell)
         if self._absorbed:
-            prediction -= self._absorbed.model.predict(cell)
-        self._errors[units] -= anchor.part * prediction[units]
-        if found := bin_of(self._fit, fitted, cell):
-            prediction += self._move_within(found, cell.z, mix)
+            prediction += Affine.of(-self._absorbed.model.predict(cell))
+        self._errors[units] -= anchor.part * prediction.values(units)
+        found = bin_of(self._fit, fitted, cell)
+        if found and (move := self._move_within(found, cell.z, mix)):
+            prediction += move.predicted
         if not self._fixed:
             target = self.averaging.by_composition.times(mix)
             self._imbalances[cell] = target.less(units, anchor.part * self.weights[units])
+        values = prediction.values()
         if not isinstance(self._rule, At):
-            prediction *= by_unit(fitted.stratum, mix)
-        return prediction
+            values *= by_unit(fitted.stratum, mix)
+        return values
 
-    def _move_within(self, found: Bin, z: int, mix: Floats) -> Floats | float:
-        """The change in a cell's predictions at the counts that the rule asks for."""
+    def _move_within(self, found: Bin, z: int, mix: Floats) -> Move | None:
+        """Move a cell to the counts that the rule asks for."""
         fitted, rule, move = self.averaging.fitted, self._rule, None
         span, target = fitted.stratum.span(Cell(z, found.exposure)), self.averaging.by_composition
         # The slopes that a regression's cells share lean on the counts too, so all are balanced.
         if isinstance(rule, Allocated) and fitted.propensity is None:
             self.weights[span] = found.balancing(z, target, mix)
         if not (found.axes and self.weights[span].any()):
-            return 0.0
+            return None
         if isinstance(rule, Allocated):
             self._weigh_counts(span, found.count_ratio(z, rule.alphas))
             seen = self.weights[span], self._errors[span]
             move = found.toward_allocation(z, rule.alphas, target, mix, *seen)
         elif isinstance(rule, At):
             move = self._toward_both_arms(found, z)
-        if move is None:
-            return 0.0
-        self._errors[span] -= move.explained
-        self._moves.append((span, move))
-        return move.predicted
+        if move is not None:
+            self._errors[span] -= move.explained
+            self._moves.append((span, move))
+        return move
 
     def _weigh_counts(self, span: slice, ratio: Floats | None) -> None:
         """Share a cell's weight out by the counts' probabilities, if enough clusters keep some."""
@@ -176,9 +178,9 @@ class MixtureScore(StratumScore):
 
     def _toward_both_arms(self, found: Bin, z: int) -> Move | None:
         """``None`` unless the whole population could be, and has support, in both arms."""
-        if (key := (Bin, found.exposure)) not in self.averaging.memory:
-            self.averaging.memory[key] = found.arms(self.averaging, self._fit.settings.min_clusters)
-        if (arms := self.averaging.memory[key]) is None:
+        averaging, least = self.averaging, self._fit.settings.min_clusters
+        arms = averaging.memo.once((Bin, found.exposure), lambda: found.arms(averaging, least))
+        if arms is None:
             return None
         if found.fixes_count:
             self.notes.append(_FIXED_COUNT)

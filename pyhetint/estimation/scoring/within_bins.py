@@ -23,8 +23,10 @@ from pyhetint.estimation.scoring.curves import Curve, Move, Projected, Variable
 from pyhetint.nuisance.outcome.layout import OutcomeTerms
 from pyhetint.nuisance.outcome.matching import MatchingModel
 from pyhetint.nuisance.outcome.regression import RegressionModel
+from pyhetint.numerics.affine import Affine
 from pyhetint.numerics.grouping import count_distinct
 from pyhetint.numerics.imbalance import Target
+from pyhetint.numerics.logit import weigh
 from pyhetint.numerics.standardize import cross_products
 from pyhetint.sample.strata import Cell
 
@@ -69,16 +71,15 @@ class Bin(Curve):
         if (move := self._move(z, gap, errors, mass)) is None:
             return None
         wanted = (move.coefficients @ (means - own.intercepts[:, None]))[stratum.composition]
-        return move._replace(predicted=wanted - move.coefficients @ own.slopes @ self.covariates)
+        slopes = -move.coefficients @ own.slopes
+        return move._replace(predicted=Affine(wanted, slopes, self.covariates))
 
     def balancing(self, z: int, target: Target, mix: Floats) -> Floats:
         """Weights on a cell's units that give its covariates the target's totals."""
-        own, span = self._projection(z), self._spans[z]
-        (mass, moments), weights = self._totals(target, mix), self._weights(z)
+        own, cell = self._projection(z), self._cell(z)
+        mass, moments = self._totals(target, mix)
         tilt = own.solve @ (moments - mass * own.centre)
-        return (
-            (mass + tilt @ self.covariates[:, span] - tilt @ own.centre) * weights / weights.sum()
-        )
+        return weigh(mass + tilt @ cell.terms - tilt @ own.centre, cell.weights) / cell.totals
 
     def _totals(self, target: Target, mix: Floats) -> tuple[float, Floats]:
         """The sum of a target times a coefficient by composition, and the covariates' sums."""
@@ -125,13 +126,13 @@ class Bin(Curve):
             mean = weight @ deviation / weight.sum()
             level += mean
             influences.append(weight * (deviation - mean))
-        predicted = part @ (other.slopes - own.slopes) @ self.covariates
-        return move._replace(predicted=np.add(predicted, level, out=predicted)), influences
+        predicted = Affine(level, part @ (other.slopes - own.slopes), self.covariates)
+        return move._replace(predicted=predicted), influences
 
     @cached_property
     def _shares(self) -> Floats:
         """Each arm's share of the units at this exposure."""
-        sizes = np.array([self._weights(arm).sum() for arm in (0, 1)])
+        sizes = np.concatenate([self._cell(arm).totals for arm in (0, 1)])
         return sizes / sizes.sum()
 
     def _comparable(self, weights: list[Floats], centre: Floats) -> list[Projected]:
@@ -159,7 +160,7 @@ class Bin(Curve):
     @property
     def fixes_count(self) -> bool:
         """Whether own treatment all but fixes the count, as a fixed number treated does."""
-        return self.fitted.once((Bin._fixes_count, self.exposure), self._fixes_count)
+        return self.fitted.memo.once((Bin._fixes_count, self.exposure), self._fixes_count)
 
     def _fixes_count(self) -> bool:
         sample = self.fitted.stratum.sample
@@ -213,7 +214,7 @@ class Bin(Curve):
                 lines.append(held.mean(values, alphas[variable.axis]))
             return np.array(lines)
 
-        return self.fitted.once((HeldCounts, self.exposure, alphas), means)
+        return self.fitted.memo.once((HeldCounts, self.exposure, alphas), means)
 
     def _held(self, axis: int) -> HeldCounts:
         held = self.axes[axis]
@@ -230,7 +231,9 @@ def is_coarse(fit: Fit) -> bool:
 
 
 def _held_counts(fitted: FittedStratum, axis: int, level: int) -> HeldCounts:
-    return fitted.once((_held_counts, axis, level), lambda: HeldCounts(fitted.stratum, axis, level))
+    return fitted.memo.once(
+        (_held_counts, axis, level), lambda: HeldCounts(fitted.stratum, axis, level)
+    )
 
 
 def bin_of(fit: Fit, fitted: FittedStratum, cell: Cell) -> Bin | None:
@@ -242,7 +245,7 @@ def bin_of(fit: Fit, fitted: FittedStratum, cell: Cell) -> Bin | None:
         held = [_held_counts(fitted, *pair) for pair in enumerate(cell.exposure)]
         axes = {k: each for k, each in enumerate(held) if each.several}
     layout = fitted.stratum, fit.outcome_task.matrix, fit.settings.min_clusters
-    terms = fitted.once((OutcomeTerms, layout[1]), lambda: OutcomeTerms(*layout))
+    terms = fitted.memo.once((OutcomeTerms, layout[1]), lambda: OutcomeTerms(*layout))
     model = fit.settings.outcome
     by_cell = (
         not model.pooled if isinstance(model, RegressionModel) else isinstance(model, MatchingModel)

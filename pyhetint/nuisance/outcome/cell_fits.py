@@ -9,14 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyhetint._memo import Memo
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import listing
 from pyhetint.nuisance.outcome.layout import PER_TERM, OutcomeTerms, trend_lines, trend_values
 from pyhetint.nuisance.protocols import OutcomeFit
+from pyhetint.numerics.affine import Affine
 from pyhetint.numerics.glm import Projection, Regression, least_squares, logistic
 from pyhetint.numerics.imbalance import Imbalance, add_runs
 from pyhetint.numerics.logit import expit
-from pyhetint.numerics.residuals import Memo, corrected_residuals
+from pyhetint.numerics.residuals import corrected_residuals
 from pyhetint.sample.strata import Cell, name_cell
 
 # A fit that lacks more terms than this, typically levels of a categorical, borrows every slope.
@@ -94,16 +96,22 @@ class RegressionFit(OutcomeFit):
             self.notes.append(Note(text, serious=True))
 
     def predict(self, cell: Cell) -> Floats:
-        fit, _, group, n_terms, extra, loan = self._source(cell)
+        index = self._index(source := self._source(cell)).values()
+        return index if source.fit.variance is None else expit(index)
+
+    def prediction(self, cell: Cell) -> Affine:
+        linear = (source := self._source(cell)).fit.variance is None
+        return self._index(source) if linear else super().prediction(cell)
+
+    def _index(self, source: _Source) -> Affine:
+        fit, _, group, n_terms, extra, loan = source
         slopes = fit.slopes[:n_terms]
         intercept = fit.intercepts[group] + fit.slopes[n_terms:] @ extra
         if loan:
             change = loan.part @ (loan.fit.slopes - slopes)
             intercept = intercept - change @ fit.projection.centres[:n_terms, group]
             slopes = slopes + change
-        index = slopes @ self._terms.values[:n_terms]
-        index += intercept
-        return index if fit.variance is None else expit(index)
+        return Affine.on(self._terms.values, intercept, slopes)
 
     def loadings(self, imbalances: Mapping[Cell, Imbalance]) -> tuple[slice, Floats]:
         return add_runs(starmap(self._loadings, imbalances.items()), len(self._stratum))
@@ -128,7 +136,7 @@ class RegressionFit(OutcomeFit):
         residuals = np.empty(len(self._stratum))
         sources = [self._sources.get(cell) or self._trend(cell.z) for cell in self._stratum.cells]
         fits = {source.fit: groups[source.span] for source in sources}
-        memo: Memo = self._terms.once("corrections", dict)
+        memo = self._terms.memo.once("corrections", Memo)
         found = corrected_residuals(list(fits), list(fits.values()), power, memo)
         corrected = dict(zip(fits, found, strict=True))
         for source, own in zip(sources, self._stratum.cells.values(), strict=True):

@@ -20,6 +20,7 @@ from pyhetint.nuisance.outcome.cell_fits import RegressionFit
 from pyhetint.nuisance.outcome.layout import OutcomeTerms, trend_lines, trend_values
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.numerics.absorb import Dummies, nests
+from pyhetint.numerics.affine import Affine
 from pyhetint.numerics.glm import Projection, least_squares
 from pyhetint.numerics.grouping import stable_order
 from pyhetint.numerics.imbalance import Imbalance
@@ -70,7 +71,9 @@ def common_part(
     """``None`` where there is no such part. With ``pooled``, cells share their arm's slopes."""
     if not absorbed and not len(terms.curve):
         return None
-    return terms.once(("common", absorbed, pooled), lambda: _common_part(terms, absorbed, pooled))
+    return terms.memo.once(
+        ("common", absorbed, pooled), lambda: _common_part(terms, absorbed, pooled)
+    )
 
 
 def _common_part(terms: OutcomeTerms, absorbed: tuple[FixedEffect, ...], pooled: bool) -> Common:
@@ -100,7 +103,7 @@ def levels_and_slopes(terms: OutcomeTerms, matrix: ModelMatrix) -> CommonEffects
             blocks, lines = _blocks(terms, [], classes), _pooled_lines(terms, classes)
             return CommonEffects(blocks, shared, stratum.weights, dummies, lines)
 
-    return terms.once(("levels", matrix), work)
+    return terms.memo.once(("levels", matrix), work)
 
 
 def _largest(terms: OutcomeTerms) -> list[Cell]:
@@ -152,17 +155,26 @@ class WithCommon(OutcomeFit):
     """A common part, plus a fit to what it leaves of the outcome."""
 
     def __init__(
-        self, terms: OutcomeTerms, common: Common, values: Floats, rest: CorrectedForLeverage
+        self, terms: OutcomeTerms, common: Common, shared: Affine, rest: CorrectedForLeverage
     ) -> None:
-        self._terms, self.common, self._values, self.rest = terms, common, values, rest
+        self._terms, self.common, self._shared, self.rest = terms, common, shared, rest
 
     def predict(self, cell: Cell) -> Floats:
-        predicted = self.rest.predict(cell)
-        predicted += self._values
-        return predicted
+        return self.prediction(cell).values()
+
+    def prediction(self, cell: Cell) -> Affine:
+        return self.rest.prediction(cell) + self._shared
 
     def loadings(self, imbalances: Mapping[Cell, Imbalance]) -> tuple[slice, Floats]:
         return through(self.common, imbalances, *self.rest.loadings(imbalances))
+
+    def loadings_near(self, imbalances: Mapping[Cell, Imbalance]) -> tuple[slice, Floats, float]:
+        if not isinstance(self.common, CommonSlopes):
+            return super().loadings_near(imbalances)
+        span, loadings = self.rest.loadings(imbalances)
+        left = Imbalance.sum(imbalances.values()).less(span, loadings)
+        more, squares = self.common.loadings_on(span, left)
+        return span, loadings + more, squares
 
     def residuals(self, groups: Ints, power: float = 0.5) -> Floats:
         return self.common.correct(self.rest.residuals(groups, power), groups, power)
@@ -226,6 +238,13 @@ def through(
     return slice(0, more.shape[-1]), more
 
 
+def fit_common(terms: OutcomeTerms, common: Common, outcome: Floats) -> Affine:
+    """The outcome's `common_part`."""
+    if isinstance(common, CommonSlopes):
+        return Affine.on(terms.values, 0.0, common.slopes(outcome), len(terms.straight))
+    return Affine.on(terms.values, common.fit(outcome), np.empty(0))
+
+
 def fit_around(
     terms: OutcomeTerms,
     common: Common | None,
@@ -235,9 +254,9 @@ def fit_around(
     """The linear outcome model, and the cells' regressions within it."""
     if common is None:
         return (fit := RegressionFit(terms, outcome, rungs)), fit
-    values = common.fit(outcome)
-    rest = RegressionFit(terms, outcome - values, rungs)
-    return WithCommon(terms, common, values, rest), rest
+    shared = fit_common(terms, common, outcome)
+    rest = RegressionFit(terms, outcome - shared.values(), rungs)
+    return WithCommon(terms, common, shared, rest), rest
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
+from pyhetint._memo import Memo
 from pyhetint._types import Floats, Ints
 from pyhetint.numerics.glm import Projection
 from pyhetint.numerics.grouping import compress, groups_of, joint_codes
-from pyhetint.numerics.standardize import inverse_root
+from pyhetint.numerics.standardize import cross_products, inverse_root
 from pyhetint.sample.arrays import ModelMatrix
 from pyhetint.sample.strata import Cell, Stratum
 
@@ -21,11 +20,12 @@ _PER_CURVE_TERM = 50
 # A cell cannot carry a term of the curve that varies this many times more in the population.
 _MAX_SPREAD = 5.0
 
-Found = TypeVar("Found")
-
 
 class OutcomeTerms:
-    """Standardised terms by units: the ``straight`` ones, and then the ``curve`` in size."""
+    """Standardised terms by units: the ``straight`` ones, and then the ``curve`` in size.
+
+    The ``memo`` serves every outcome on the same units.
+    """
 
     def __init__(self, stratum: Stratum, matrix: ModelMatrix | None, min_clusters: int) -> None:
         self.stratum, self._matrix = stratum, matrix
@@ -38,14 +38,7 @@ class OutcomeTerms:
             self.straight = self.values[: np.searchsorted(stratum.kept(matrix), count)]
         self.curve = self.values[len(self.straight) :]
         self.supported = [c for c, count in stratum.cell_clusters.items() if count >= min_clusters]
-        self._memo = stratum.memo.setdefault((OutcomeTerms, matrix, min_clusters), {})
-
-    def once(self, key: Hashable, work: Callable[[], Found]) -> Found:
-        """Work something out, unless that was done for another outcome on the same units."""
-        if key not in self._memo:
-            self._memo[key] = work()
-        found: Found = self._memo[key]
-        return found
+        self.memo = stratum.memo.once((OutcomeTerms, matrix, min_clusters), Memo)
 
     @cached_property
     def points(self) -> Floats:
@@ -77,11 +70,13 @@ class OutcomeTerms:
         """Least squares on the first terms, with an intercept for each cell in the span."""
 
         def project() -> Projection:
+            if n_terms < len(self.values):
+                return self.projection(span, len(self.values)).leading(n_terms)
             cell = self.stratum.cell[span]
             sizes = np.array([len(cell)]) if cell[0] == cell[-1] else np.bincount(cell - cell[0])
-            return Projection(self.values[:n_terms, span], sizes, self.weights(span))
+            return Projection(self.values[:, span], sizes, self.weights(span))
 
-        return self.once(("projection", span.start, span.stop, n_terms), project)
+        return self.memo.once(("projection", span.start, span.stop, n_terms), project)
 
     def lost(self, projection: Projection, cell: Cell | None) -> int:
         """How many of the terms that vary where the cell is possible a fit had to drop."""
@@ -115,15 +110,17 @@ class OutcomeTerms:
         """The number of terms, up to ``most``, before one of the curve that a cell extrapolates."""
         if most == len(self.straight):
             return most
-        return self.once(("reach", cell, most), lambda: self._within_reach(cell, most))
+        return self.memo.once(("reach", cell, most), lambda: self._within_reach(cell, most))
 
     def _within_reach(self, cell: Cell, most: int) -> int:
         straight, projection = len(self.straight), self.projection(self.stratum.cells[cell], most)
         centre, covariance, varying = self._population(cell)
-        kept, root = projection.kept, projection.root
-        apart = root @ (centre[kept] - projection.centres[kept, 0])
-        spread = ((root @ covariance[np.ix_(kept, kept)]) * root).sum(axis=1) + apart**2
-        unfit = set(varying.tolist()) - set(kept[spread * projection.totals < _MAX_SPREAD].tolist())
+        root = np.zeros((len(projection.kept), len(centre)))
+        root[:, projection.kept] = projection.root
+        apart = root[:, :most] @ (centre[:most] - projection.centres[:, 0])
+        spread = (root @ covariance * root).sum(axis=1) + apart**2
+        fit = projection.kept[spread * projection.totals < _MAX_SPREAD]
+        unfit = set(varying.tolist()) - set(fit.tolist())
         return min([most, *(term for term in unfit if term >= straight)])
 
     def _population(self, cell: Cell | None) -> tuple[Floats, Floats, Ints]:
@@ -131,35 +128,37 @@ class OutcomeTerms:
 
         Without a cell, that is everywhere.
         """
-        examples, sizes, centres, scatters = self.once("moments", self._moments)
-        inside = examples >= 0 if cell is None else self.stratum.possible(cell)[examples]
+        examples, sizes, centres, scatters = self.memo.once("moments", self._moments)
 
         def pool() -> tuple[Floats, Floats, Ints]:
+            inside = examples >= 0 if cell is None else self.stratum.possible(cell)[examples]
             shares = sizes[inside] / sizes[inside].sum()
             apart = centres[inside] - (centre := shares @ centres[inside])
             within = scatters[inside].sum(axis=0) / sizes[inside].sum()
             covariance = within + apart.T * shares @ apart
             return centre, covariance, inverse_root(covariance, 1e-12)[0]
 
-        return self.once(("population", inside.tobytes()), pool)
+        possible = None if cell is None else self.stratum.possible_bits(cell)
+        return self.memo.once(("population", possible), pool)
 
     def _moments(self) -> tuple[Ints, Ints, Floats, Floats]:
         """Per class of units that allow the same cells: a composition, size, centre, scatter."""
-        stratum, found = self.stratum, []
+        stratum, values = self.stratum, self.values
         cells = self.supported or list(stratum.cells)[:1]
         alike, count = joint_codes([stratum.possible(cell).astype(np.int8) for cell in cells])
         classes = alike[stratum.composition]
-        for number, units in groups_of(classes):
-            # A class that holds most units is picked out by weights, which saves a copy.
-            if 2 * len(units) > len(stratum):
-                weights = None if count == 1 else 1.0 * (classes == number)
-                whole = Projection(self.values, np.array([len(stratum)]), weights)
-            else:
-                whole = Projection(self.values.take(units, axis=1), np.array([len(units)]), None)
-            example = stratum.composition[units[0]]
-            found.append((example, len(units), whole.centres.ravel(), whole.gram))
-        examples, sizes, centres, scatters = map(np.array, zip(*found, strict=True))
-        return examples, sizes, centres, scatters
+        sizes, examples = np.bincount(classes), np.unique(alike, return_index=True)[1]
+        sums, products = np.zeros((count, len(values))), np.zeros((count, len(values), len(values)))
+        # The largest class has what the others leave of the totals, which saves a pass over it.
+        others = np.flatnonzero(classes != (largest := sizes.argmax()))
+        for number, places in groups_of(classes[others]):
+            own = values.take(others[places], axis=1)
+            sums[number], products[number] = own.sum(axis=1), cross_products(own)
+        if self._matrix is not None:
+            sums[largest] = values.sum(axis=1) - sums.sum(axis=0)
+            products[largest] = stratum.correlation(self._matrix) * len(stratum) - products.sum(0)
+        centres = sums / sizes[:, None]
+        return examples, sizes, centres, products - sums[:, :, None] * centres[:, None]
 
 
 def trend_values(stratum: Stratum, cell: Cell) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.nuisance.outcome.cell_fits import RegressionFit, within
-from pyhetint.nuisance.outcome.common import WithCommon, common_part
+from pyhetint.nuisance.outcome.common import WithCommon, common_part, fit_common
 from pyhetint.nuisance.outcome.layout import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.numerics.imbalance import Imbalance, add_runs
@@ -150,8 +150,11 @@ class MatchingModel:
         for stratum in task.strata:
             terms = OutcomeTerms(stratum, task.matrix, task.min_clusters)
             common = common_part(terms, task.matrix.absorbed)
-            values = common.fit(stratum.outcome) if common else np.zeros(1)
-            rest = _MatchingFit(terms, stratum.outcome - values)
-            fits.append(WithCommon(terms, common, values, rest) if common else rest)
+            if common is None:
+                fits.append(rest := _MatchingFit(terms, stratum.outcome))
+            else:
+                shared = fit_common(terms, common, stratum.outcome)
+                rest = _MatchingFit(terms, stratum.outcome - shared.values())
+                fits.append(WithCommon(terms, common, shared, rest))
             notes += rest.regression.notes
         return fits, notes

@@ -12,7 +12,7 @@ from pyhetint._parallel import run_tasks
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError
 from pyhetint.nuisance.crossfit import Job, Learner, collected_warnings, features_of, task_folds
-from pyhetint.nuisance.outcome.common import Corrected, common_part
+from pyhetint.nuisance.outcome.common import Corrected, common_part, fit_common
 from pyhetint.nuisance.outcome.layout import OutcomeTerms
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.sample.strata import Cell, Stratum
@@ -113,10 +113,12 @@ class RegressorModel:
         terms = [OutcomeTerms(stratum, task.matrix, task.min_clusters) for stratum in task.strata]
         commons = [common_part(each, task.matrix.absorbed) for each in terms]
         # A classifier needs the 0s and 1s as they are.
-        outcomes = [
-            each.outcome - (0.0 if self._learner.classifies or not part else part.fit(each.outcome))
-            for each, part in zip(task.strata, commons, strict=True)
-        ]
+        outcomes = [stratum.outcome for stratum in task.strata]
+        if not self._learner.classifies:
+            outcomes = [
+                outcome - (fit_common(own, common, outcome).values() if common else 0.0)
+                for own, common, outcome in zip(terms, commons, outcomes, strict=True)
+            ]
         fits, notes = self._cross_fit(task, outcomes)
         text = (
             "The fixed effects are not among the outcome estimator's features. They are fitted by "

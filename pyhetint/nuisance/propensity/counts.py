@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import takewhile
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from pyhetint._memo import Memo
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.numerics.grouping import groups_of
 from pyhetint.numerics.poisson_binomial import leave_one_out, poisson_binomial
@@ -46,6 +48,7 @@ class Axis:
 
     sample: Sample
     number: int
+    _layouts: Memo = field(default_factory=Memo)
 
     @property
     def sizes(self) -> Ints:
@@ -64,15 +67,13 @@ class Axis:
         """Each row's sum over its neighbours."""
         if self.ties is not None:
             return self.ties @ values
-        own = values * self.members
-        return np.bincount(self.sample.cluster, own).take(self.sample.cluster) - own
+        return self.sample.clusters.others(values * self.members)
 
     def received(self, values: Floats) -> Floats:
         """Each row's sum over the rows whose neighbour it is."""
         if self.ties is not None:
             return values @ self.ties
-        totals = np.bincount(self.sample.cluster, values).take(self.sample.cluster)
-        return (totals - values) * self.members
+        return self.sample.clusters.others(values) * self.members
 
     def distinct(self, marked: Bools) -> Distinct:
         """Of the marked rows. In a cluster, those that are not members have the same neighbours."""
@@ -127,16 +128,15 @@ class Axis:
         level = self.received((by_shift - mean * slope) / total)
         return variance * (level + probability * self.received(slope / total))
 
-    @cached_property
-    def _layout(self) -> list[tuple[Ints, Ints, Ints]]:
-        """Per number of members: they, by clusters; those clusters' other rows, and its columns."""
-        cluster = self.sample.cluster
-        members, outside = np.flatnonzero(self.members), np.flatnonzero(~self.members)
+    def _layout(self, most: float) -> list[tuple[Ints, Ints, Ints]]:
+        """Per number of members, up to ``most``: they, by clusters; the other rows, and columns."""
+        cluster, members = self.sample.cluster, np.flatnonzero(self.members)
         sizes = np.bincount(cluster[members], minlength=self.sample.n_clusters)
-        starts = sizes.cumsum() - sizes
+        starts, small = sizes.cumsum() - sizes, sizes <= most
+        outside = np.flatnonzero(~self.members if small.all() else ~self.members & small[cluster])
         outsiders = dict(groups_of(sizes[cluster[outside]]))
         column, layout = np.empty(len(sizes), dtype=np.intp), []
-        for size, clusters in groups_of(sizes):
+        for size, clusters in takewhile(lambda pair: pair[0] <= most, groups_of(sizes)):
             column[clusters] = np.arange(len(clusters))
             others = outside[outsiders.get(size, slice(0))]
             rows = members[starts[clusters] + np.arange(size)[:, None]]
@@ -144,10 +144,10 @@ class Axis:
         return layout
 
     def _in_clusters(self, probability: Floats, most: float) -> Iterator[Batch]:
-        for rows, others, columns in self._layout if self.sizes.min() <= most else ():
-            if (size := len(rows)) > most + 1:
-                return
-            trials = probability[rows]
+        if self.sizes.min() > most:
+            return
+        for rows, others, columns in self._layouts.once(most, lambda: self._layout(most + 1)):
+            size, trials = len(rows), probability[rows]
             if len(others) or size > 4:
                 mass = poisson_binomial(trials)
             if len(others):

@@ -53,7 +53,7 @@ class _Stage:
 
     def observed(self) -> Floats:
         """For the stage's own units, in the order of ``softmax.units``."""
-        observed = self.softmax.model.observed(self.softmax.coefficients)
+        observed = self.softmax.observed
         return observed if self.within is None else observed * self.within[self.softmax.units]
 
     def probability(self, cell: Cell) -> Floats | float:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints
+from pyhetint.numerics.grouping import Groups
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -37,9 +39,7 @@ class Neighbours:
     def total(self, values: Floats) -> Floats:
         if self.ties is not None:
             return self.ties @ values
-        totals = np.bincount(self.cluster, values).take(self.cluster)
-        totals -= values
-        return totals
+        return self._clusters.others(values)
 
     def count(self, marked: Bools) -> Floats:
         key = np.packbits(marked).tobytes()
@@ -75,7 +75,11 @@ class Neighbours:
     def _with_self(self, values: Floats) -> Floats:
         if self.ties is not None:
             return self.total(values) + values
-        return np.bincount(self.cluster, values).take(self.cluster)
+        return self._clusters.sums(values).take(self.cluster)
+
+    @cached_property
+    def _clusters(self) -> Groups:
+        return Groups(self.cluster)
 
     def _squares(
         self, values: Floats, marked: Bools, mean: Floats, count: Floats, include_self: bool
