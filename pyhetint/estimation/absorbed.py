@@ -98,7 +98,7 @@ def _alternatives(fit: Fit, fitted: FittedStratum) -> list[OutcomeFit]:
             functions += [np.sqrt(groups + 2.0) for groups in apart if groups is not None]
             if _within_clusters(fit, stratum):
                 # Any function of the number treated will do; bins and shares only blur it.
-                treated = [cell.z + stratum.exposure_values(cell).sum() for cell in stratum.cells]
+                treated = stratum.edges.sum(axis=0) + [cell.z for cell in stratum.cells]
                 functions.append(np.log1p(treated))
         by_cell = (_ByCell(stratum, values) for values in functions)
         return [*fitted.outcome.alternatives(), *by_cell]

@@ -126,8 +126,7 @@ def _among_seen_shares(fitted: FittedStratum, cell: Cell) -> bool:
         return False
 
     def gather() -> tuple[Floats, dict[Cell, bool]]:
-        seen = [stratum.exposure_values(each) for each in stratum.cells if each.z == cell.z]
-        return np.array(seen).T.copy(), {}
+        return stratum.edges.compress([each.z == cell.z for each in stratum.cells], axis=1), {}
 
     shares, known = fitted.memo.once((_among_seen_shares, cell.z), gather)
     if cell not in known:

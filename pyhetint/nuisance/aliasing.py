@@ -66,7 +66,7 @@ def _leaks(stratum: Stratum, matrix: ModelMatrix) -> list[str]:
     kept = kept[kept < len(matrix.names)]
     terms, cells = stratum.terms(matrix)[: len(kept)], stratum.cells
     sizes = np.array([span.stop - span.start for span in cells.values()])
-    axes: Floats = np.array([[cell.z, *stratum.exposure_values(cell)] for cell in cells]).T
+    axes: Floats = np.vstack([[cell.z for cell in cells], stratum.edges])
     if not stratum.sample.exposure_map.numeric:
         axes = np.vstack([axes[0], axes[1] == np.unique(axes[1])[1:, None]])
     if len(stratum) < len(terms) + len(axes) + _SPARE:

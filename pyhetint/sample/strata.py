@@ -185,12 +185,18 @@ class Stratum:
 
     def possible_bits(self, cell: Cell) -> int:
         """`possible` as the bits of an integer, which is quicker for sifting very many cells."""
-        allowed = (1 << self.compositions.shape[1]) - 1
-        for lines, level in zip(self._reachable_bits, cell.exposure, strict=True):
-            # Every composition allows the lowest level.
-            if level:
-                allowed &= lines[level]
+        if (allowed := self._possible.get(cell.exposure)) is None:
+            allowed = (1 << self.compositions.shape[1]) - 1
+            for lines, level in zip(self._reachable_bits, cell.exposure, strict=True):
+                # Every composition allows the lowest level.
+                if level:
+                    allowed &= lines[level]
+            self._possible[cell.exposure] = allowed
         return allowed
+
+    @cached_property
+    def _possible(self) -> dict[tuple[int, ...], int]:
+        return {}
 
     @cached_property
     def _reachable_bits(self) -> list[list[int]]:
@@ -200,6 +206,14 @@ class Stratum:
         """A cell's exposure as numbers: each level's lower edge."""
         levels = self.sample.exposure_map.levels
         return np.array([edges[level] for edges, level in zip(levels, cell.exposure, strict=True)])
+
+    @cached_property
+    def edges(self) -> Floats:
+        """Axes by observed cells: their `exposure_values`."""
+        levels = self.sample.exposure_map.levels
+        codes = np.array([cell.exposure for cell in self.cells], dtype=np.intp).T
+        values = [edges[line] for edges, line in zip(levels, codes, strict=True)]
+        return np.reshape(values, (len(levels), len(self.cells))).astype(float)
 
     @cached_property
     def curve(self) -> Floats:

@@ -9,10 +9,13 @@ from threadpoolctl import ThreadpoolController
 
 from pyhetint._parallel import in_threads
 from pyhetint.numerics import softmax
-from pyhetint.numerics.grouping import compress, group_sums, stable_order
+from pyhetint.numerics.affine import Affine
+from pyhetint.numerics.glm import Projection
+from pyhetint.numerics.grouping import Groups, compress, group_sums, stable_order
 from pyhetint.numerics.leverage import correct
 from pyhetint.numerics.newton import ROUGH_ENOUGH
 from pyhetint.numerics.poisson_binomial import leave_one_out, poisson_binomial
+from pyhetint.numerics.softmax_masses import Masses
 from pyhetint.numerics.standardize import cross_products, standardize, whiten
 
 CHANCES = st.one_of(st.sampled_from([0.0, 1.0, 0.5, 1e-9, 1 - 1e-9]), st.floats(1e-4, 1 - 1e-4))
@@ -155,3 +158,48 @@ def test_two_threads_share_those_of_blas_and_give_them_back():
         nested = in_threads(lambda _: in_threads(threads, range(2), 10**6), range(2), 10**6)
         assert nested == [[{1} if usual else set()] * 2] * 2
         assert threads() == usual
+
+
+@pytest.mark.parametrize(("precision", "accuracy"), [(np.float32, 5e-6), (np.float64, 1e-13)])
+def test_masses_carried_from_step_to_step_are_the_exponentials(precision, accuracy):
+    rng = np.random.default_rng(0)
+    terms, base = rng.standard_t(5, size=(3, 400)), rng.random((4, 400))
+    masses = Masses(base, terms, np.linalg.norm(terms, axis=0).max(), precision)
+    coefficients = np.zeros((4, 3))
+    for size in (0, 0.3, *np.geomspace(0.1, 1e-9, 17), 0.3):
+        coefficients = coefficients + size * rng.normal(size=(4, 3))
+        found = np.hstack([block.mass for block in masses.at(coefficients)])
+        np.testing.assert_allclose(found, base * np.exp(coefficients @ terms), rtol=accuracy)
+
+
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(st.lists(st.tuples(st.integers(0, 5), st.integers(1, 30)), min_size=1, max_size=8))
+def test_groups_are_summed_however_their_units_lie(runs):
+    codes = np.repeat(*np.transpose(runs))
+    values, groups = np.random.default_rng(0).normal(size=len(codes)), Groups(codes, 6)
+    expected = [values[codes == code].sum() for code in range(6)]
+    others = ((codes == codes[:, None]) & ~np.eye(len(codes), dtype=bool)) @ values
+    np.testing.assert_allclose(groups.sums(values), expected, atol=1e-12)
+    np.testing.assert_allclose(groups.others(values), others, atol=1e-12)
+
+
+@pytest.mark.parametrize("count", range(5))
+def test_a_projection_on_its_leading_terms_is_their_own_regression(count):
+    rng = np.random.default_rng(0)
+    x, w, v, y = rng.normal(size=(4, 50))
+    terms, weights = np.array([x, w, x - w, v]), rng.uniform(0.5, 2, 50)
+    found = Projection(terms, np.array([20, 30]), weights).leading(count).fit(y)
+    matrix = np.vstack([np.arange(50) < 20, np.arange(50) >= 20, terms[:count]]).T
+    root = np.sqrt(weights)
+    expected = y - matrix @ np.linalg.lstsq(matrix * root[:, None], y * root, rcond=1e-10)[0]
+    np.testing.assert_allclose(found.residual, expected, atol=1e-10)
+
+
+def test_affine_values_add_up_on_the_same_terms_or_on_others():
+    rng = np.random.default_rng(0)
+    terms, others, level = rng.normal(size=(3, 9)), rng.normal(size=(1, 9)), rng.normal(size=9)
+    total = Affine.on(terms, 1.0, np.array([2.0])) + Affine.on(terms, 0.5, np.array([3.0]), first=2)
+    total = total + Affine.of(level) + Affine(0.0, np.array([4.0]), others)
+    expected = 1.5 + 2 * terms[0] + 3 * terms[2] + level + 4 * others[0]
+    np.testing.assert_allclose(total.values(), expected)
+    np.testing.assert_allclose(total.values(np.array([7, 2])), expected[[7, 2]])

@@ -16,7 +16,6 @@ import numpy as np
 
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.estimation.fit import Fit, FittedStratum
-from pyhetint.estimation.linear.regressors import edges_of
 from pyhetint.numerics.grouping import class_totals, compress, joint_codes
 
 # A class keeps its observed shares from this many error groups per cell.
@@ -151,7 +150,7 @@ def _typical_propensity(fitted: FittedStratum, units: Bools) -> Floats:
     z = stratum.sample.treatment[stratum.rows[units]]
     exposure_map = stratum.sample.exposure_map
     terms = [np.ones(len(z)), z]
-    for axis, values in enumerate(edges_of(stratum)[:, stratum.cell[units]]):
+    for axis, values in enumerate(stratum.edges[:, stratum.cell[units]]):
         sizes = np.ones(len(z))
         if not exposure_map.given:
             sizes = np.maximum(stratum.compositions[axis, stratum.composition[units]], 1.0)

@@ -16,7 +16,6 @@ from pyhetint.estimation.linear.cell_shares import CellShares, cell_shares
 from pyhetint.estimation.linear.regressors import (
     Regressor,
     Spread,
-    edges_of,
     evaluate,
     spread_of,
     unbinned,
@@ -53,7 +52,7 @@ class Cloud:
         """Axes by cells. A bin stands at the mean of the numbers in it."""
         stratum = self.averaging.fitted.stratum
         if self.unbinned is None:
-            return edges_of(stratum)
+            return stratum.edges
         starts = [span.start for span in stratum.cells.values()]
         return np.add.reduceat(self.unbinned, starts, axis=1) / np.bincount(stratum.cell)
 

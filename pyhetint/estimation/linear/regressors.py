@@ -67,14 +67,6 @@ def evaluate(
     return values
 
 
-def edges_of(stratum: Stratum) -> Floats:
-    """Axes by observed cells: each level's value, which for a bin is its lower edge."""
-    levels = stratum.sample.exposure_map.levels
-    codes = np.array([cell.exposure for cell in stratum.cells], dtype=np.intp).T
-    values = [edges[line] for edges, line in zip(levels, codes, strict=True)]
-    return np.reshape(values, (len(levels), len(stratum.cells))).astype(float)
-
-
 def unbinned(stratum: Stratum) -> Floats | None:
     """Axes by units: the number behind each bin; ``None`` without bins."""
     sample = stratum.sample

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pyhetint as phi
+from pyhetint.numerics.imbalance import Imbalance
 from pyhetint.sample.curve import curve_terms
 
 FORMULA = "y ~ z | exposure(c) + x"
@@ -68,3 +69,18 @@ def test_a_large_cell_has_a_curve_of_its_own():
     formula = "y ~ z | exposure(c, bins=[0]) + x"
     model = phi.aipw(formula, d.assign(y=d.x + d.z * gain), propensity=phi.Bernoulli(0.4))
     assert model.fit().params.iloc[0] == pytest.approx(gain.groupby(d.c).mean().mean())
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_the_loadings_near_a_cell_account_for_those_beyond_it(weights):
+    design = phi.simulate.villages(150, size=(10, 40), seed=0)
+    data = design.data.assign(w=1.0 + design.data.index % 3)
+    (fitted,) = phi.aipw(design.formula, data, weights=weights).fit()._support.fit.strata
+    cell, units = next(iter(fitted.stratum.cells.items()))
+    values = np.random.default_rng(0).random(units.stop - units.start)
+    imbalances = {cell: Imbalance.of(np.ones(len(data))).less(units, values)}
+    _, whole = fitted.outcome.loadings(imbalances)
+    near, loadings, beyond = fitted.outcome.loadings_near(imbalances)
+    np.testing.assert_allclose(loadings, whole[near], atol=1e-10)
+    assert beyond > 1e-3
+    assert beyond == pytest.approx(whole @ whole - whole[near] @ whole[near])
