@@ -19,3 +19,7 @@ class Note:
 
     text: str
     serious: bool = False
+
+    def __post_init__(self) -> None:
+        # Comparing numpy's numbers gives its own booleans, which cannot stand in for Python's.
+        object.__setattr__(self, "serious", bool(self.serious))

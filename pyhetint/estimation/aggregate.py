@@ -203,7 +203,8 @@ def _seen_when_merged(support: Support, members: list[Entry]) -> list[_Share]:
 
 
 def _was_seen(support: Support, entry: Entry) -> bool:
-    return any(support.clusters(entry.subset, Cell(z, entry.cells[0].exposure)) for z in (0, 1))
+    strata = (each.stratum for each in support.fit.strata if each.stratum.subset == entry.subset)
+    return any(Cell(z, entry.cells[0].exposure) in each.cells for each in strata for z in (0, 1))
 
 
 def _able_to_be_there(support: Support, members: list[Entry]) -> list[_Share]:

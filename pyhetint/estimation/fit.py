@@ -24,7 +24,7 @@ from pyhetint.nuisance.protocols import (
 )
 from pyhetint.nuisance.response import Adjustment, adjust_outcome
 from pyhetint.nuisance.tuning import choose_matrix, outcome_loss, propensity_loss
-from pyhetint.numerics.grouping import Groups, compress, count_distinct
+from pyhetint.numerics.grouping import Groups, compress
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.strata import Cell, Stratum, split_strata
 
@@ -122,8 +122,14 @@ class FittedStratum:
 
     @cached_property
     def support(self) -> dict[Cell, int]:
-        """The number of error groups in each observed cell."""
-        return {cell: count_distinct(self.group[span]) for cell, span in self.stratum.cells.items()}
+        """The number of error groups with an outcome in each observed cell."""
+        return self.stratum.count_groups(self.group)
+
+    def supporting(self, units: slice | Ints, inside: Bools) -> Ints:
+        """The error groups of those among some units that are ``inside`` and have an outcome."""
+        if (responded := self.stratum.sample.responded) is not None:
+            inside = inside & responded[self.stratum.rows[units]]
+        return self.group[units] if inside.all() else self.group[units][inside]
 
 
 @dataclass(frozen=True, eq=False)

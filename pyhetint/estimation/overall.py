@@ -196,7 +196,9 @@ def _estimand(
     if not units:
         return None
     groups = {
-        fitted: [fitted.group[at][inside[at]] for at in (r.units(fitted.stratum) for r in rules)]
+        fitted: [
+            fitted.supporting(at, inside[at]) for at in (r.units(fitted.stratum) for r in rules)
+        ]
         for fitted, inside in units.items()
     }
     kept = {f: units[f] for f, seen in groups.items() if min(map(count_distinct, seen)) >= least}

@@ -90,9 +90,8 @@ class Planner:
                 if cell.z not in fitted.arms:
                     return f"no unit is {'treated' if cell.z else 'untreated'}{stratum.where}"
                 span = stratum.span(cell)
-                seen = fitted.group[span][
-                    averaging.expected[span] * mix[stratum.composition[span]] > 0
-                ]
+                aimed = averaging.expected[span] * mix[stratum.composition[span]]
+                seen = fitted.supporting(span, aimed > 0)
                 groups.setdefault(cell.z, []).append(seen)
                 mass, ruled_out = float(mix @ masses), 0.0
                 if not _among_seen_shares(fitted, cell):

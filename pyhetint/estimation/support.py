@@ -69,7 +69,7 @@ class Support:
         return sorted({cell.exposure for stratum in strata for cell in stratum.cells}), False
 
     def clusters(self, subset: int, cell: Cell) -> int:
-        """The error groups observed in a cell."""
+        """The error groups with an outcome in a cell."""
         return sum(fitted.support.get(cell, 0) for fitted in self._strata[subset])
 
     def population(self, subsets: Iterable[int], cells: Sequence[Cell], scope: Scope) -> Population:
@@ -142,11 +142,13 @@ class Support:
         for subset in population.subsets:
             for fitted in self._strata[subset]:
                 arm = fitted.stratum.arm(z)
-                groups.append(fitted.group[arm][population.members[fitted.position[arm]]])
+                groups.append(fitted.supporting(arm, population.members[fitted.position[arm]]))
         return count_distinct(np.concatenate(groups))
 
     def _too_few(self, count: int, cell: Cell) -> str:
         where, least = name_cell(self.fit.sample, cell), self.fit.settings.min_clusters
+        if self.fit.sample.responded is not None:
+            where += " with an outcome"
         if not count:
             return f"no unit {where}"
         return f"{count} cluster{'s' * (count > 1)} {where}, fewer than {least}"
@@ -190,9 +192,7 @@ class Support:
         if (fitted, population, cell) not in self._counts:
             span = fitted.stratum.span(cell)
             inside = population.members[fitted.position[span]]
-            group, outcome = fitted.group[span], fitted.stratum.outcome[span]
-            if not inside.all():
-                group, outcome = group[inside], outcome[inside]
+            group, outcome = fitted.supporting(span, inside), fitted.stratum.outcome[span][inside]
             constant = bool((outcome == outcome[:1]).all())
             self._counts[fitted, population, cell] = count_distinct(group), constant
         return self._counts[fitted, population, cell]

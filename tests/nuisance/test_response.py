@@ -159,6 +159,38 @@ def test_levels_without_any_outcome_are_left_out():
     with pytest.warns(phi.PyhetintWarning, match="Some levels of school have no y"):
         found = adjusted(data, formula)
     assert_same(found, adjusted(data, formula, focal=data.school > 2))
+    assert "Warning: Some levels of school" in str(found.summary())
+
+
+def silent_cell(left):
+    """Households of four, of which only so many have an outcome when all are treated."""
+    rng, hh = np.random.default_rng(0), np.arange(8_000) // 4
+    z = 1 * (rng.random(len(hh)) < 0.3)
+    g = np.bincount(hh, z)[hh] - z
+    y = z + g + 5 * z * (g == 3) + rng.normal(size=len(hh))
+    lost = np.isin(hh, np.unique(hh[z + g == 4])[left:])
+    x = rng.normal(size=len(hh))
+    return pd.DataFrame({"hh": hh, "z": z, "x": x, "y": np.where(lost, np.nan, y)})
+
+
+@pytest.mark.filterwarnings("ignore::pyhetint.PyhetintWarning", "error::RuntimeWarning")
+@pytest.mark.parametrize("estimator", [phi.aipw, phi.ipw])
+@pytest.mark.parametrize("exposure", ["hh", "hh, bins=[0, 1, 3]"])
+@pytest.mark.parametrize("left", [0, 2])
+def test_a_cell_has_support_only_from_clusters_with_an_outcome(left, exposure, estimator):
+    results = adjusted(silent_cell(left), f"y ~ z | exposure({exposure}) + x", estimator)
+    reasons = results.skipped.set_index("term").reason
+    assert list(reasons.index) == ["ADE(3)", "ASE1(3)"]
+    assert reasons.str.contains("treated at \\(3\\) with an outcome").all()
+    assert abs(results.params["ADE(1)"] - 1) < 3 * results.bse["ADE(1)"]
+    assert results.allocation([0.2, 0.9]).skipped.reason.str.contains("of its weight").any()
+
+
+@pytest.mark.filterwarnings("ignore::pyhetint.PyhetintWarning")
+def test_an_effect_counts_the_clusters_with_an_outcome():
+    table = adjusted(silent_cell(6)).tidy().set_index("term")
+    assert table.n_clusters["ADE(3)"] == 6
+    assert table.conf_low["ADE(3)"] < 6 < table.conf_high["ADE(3)"]
 
 
 def test_small_levels_do_not_blow_up_the_weights():

@@ -93,7 +93,7 @@ class Bin(Curve):
         weights = [averaging.expected[span] * fitted.inverse[span] for span in spans]
         for cell, span, weight in zip(cells, spans, weights, strict=True):
             allowed = fitted.propensity.allows(cell) if fitted.propensity else None
-            if count_distinct(fitted.group[span][weight > 0]) < least or (
+            if count_distinct(fitted.supporting(span, weight > 0)) < least or (
                 allowed is not None and target[~allowed].any()
             ):
                 return None
