@@ -139,6 +139,22 @@ def rare_dummies():
     ]
 
 
+def chained_levels():
+    """Two sets of 2,500 levels, each of which meets two of the other set or else any of them."""
+    data, rng = clusters(100_000, 4).data, np.random.default_rng(1)
+    first, formula = data["cluster"] // 10, "y ~ z | exposure(cluster) + x | a + b"
+    return [
+        ours(Simulation(data.assign(a=first, b=second), pd.Series(), formula))
+        for second in (first + rng.integers(2, size=len(data)), rng.integers(2_500, size=len(data)))
+    ]
+
+
+def aggregating():
+    design = villages(1_650, size=(20, 100), seed=0)
+    model = phi.aipw('y ~ z | exposure(cluster, measure="share") + x', design.data)
+    return lambda: model.fit().aggregate().tidy(), lambda: model.fit().tidy()
+
+
 def mixed_on_worms():
     data = pd.read_csv(Path(REFERENCE) / "worms.csv").dropna(subset="took98")
     formula = 'infected99 ~ took98 | exposure(school, measure="share", bins=[0, 0.25])'
@@ -190,6 +206,8 @@ RATIOS = {
     "summary() over the fit": (partial(summary, lambda: households(5_000, seed=0)), 15, 1),
     "the same in 2,000 villages": (partial(summary, lambda: two_thousand_villages()[0]), 5, ""),
     "rare dummies over normal covariates": (rare_dummies, 2, ""),
+    "chained fixed effects over crossed ones": (chained_levels, 2, ""),
+    "fit and aggregate() over the fit, on unbinned shares": (aggregating, 2, ""),
     'cov_type="matching" over the default': (matching_variance, 3, ""),
     "importing, over formulaic": (importing, 5, 1.25),
 }

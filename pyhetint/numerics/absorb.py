@@ -1,12 +1,15 @@
 """Least squares on sets of dummies that are never built.
 
 The largest set is solved by its levels' means. The others go through its Schur complement,
-directly where they have few levels and by conjugate gradients where they have many.
+directly where they have few levels and by conjugate gradients where they have many. Those are slow
+where levels are linked in long chains, as months are in a rotating panel, but the complement then
+has a narrow band, whose factor serves as their preconditioner.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,6 +24,10 @@ _MAX_DIRECT = 600
 _MAX_STEPS = 20_000
 _TOLERANCE = 1e-13
 _NULL = 1e-10
+# After so many steps a banded factor is tried, if it needs no more numbers than this.
+_SLOW, _MAX_BAND = 100, 10_000_000
+# It stands in for the complement's zero eigenvalues.
+_RIDGE = 1e-8
 
 
 def nests(inner: Ints, outer: Ints | Floats) -> bool:
@@ -49,7 +56,7 @@ class Dummies:
         self._starts = np.cumsum([0, *map(len, self.totals)])
         self.n_levels = int(self._starts[-1])
         self._inverse: Floats | None = None
-        self._rank = self.n_levels
+        self._rank, self._slow = self.n_levels, False
         if len(self.sets) > 1:
             self._eliminate()
 
@@ -123,7 +130,7 @@ class Dummies:
         return residual
 
     def _eliminate(self) -> None:
-        from scipy.sparse import csr_array, diags_array
+        from scipy.sparse import csr_array
         from scipy.sparse.csgraph import connected_components
 
         weighted, first = self.weighted(), len(self.totals[0])
@@ -135,25 +142,71 @@ class Dummies:
             parts = connected_components(gram, directed=False)[0]
             self._rank -= parts * (len(self.sets) - 1)
             return
-        schur = self._among - self._cross.T @ (diags_array(1 / self.totals[0]) @ self._cross)
-        values, vectors = np.linalg.eigh(schur.toarray() * self._scale * self._scale.T)
+        values, vectors = np.linalg.eigh(self._complement().toarray())
         kept = values > _NULL
         self._inverse = vectors[:, kept] / values[kept] @ vectors[:, kept].T
         self._rank = first + int(kept.sum())
 
+    def _complement(self) -> csr_array:
+        """The Schur complement, scaled by its levels' weights."""
+        from scipy.sparse import diags_array
+
+        schur = self._among - self._cross.T @ (diags_array(1 / self.totals[0]) @ self._cross)
+        scale = diags_array(self._scale.ravel())
+        return (scale @ schur @ scale).tocsr()
+
+    @cached_property
+    def _banded(self) -> Callable[[Floats], Floats] | None:
+        """About the complement's inverse, if its levels can be ordered into a narrow band."""
+        from scipy.linalg import cho_solve_banded, cholesky_banded
+        from scipy.sparse import triu
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        if (np.diff(self._cross.indptr).astype(float) ** 2).sum() > _MAX_BAND:
+            return None
+        complement = self._complement()
+        order = reverse_cuthill_mckee(complement)
+        upper = triu(complement[order][:, order], format="coo")
+        width = int((upper.col - upper.row).max(initial=0))
+        if (width + 1) * len(order) > _MAX_BAND:
+            return None
+        band = np.zeros((width + 1, len(order)))
+        band[width + upper.row - upper.col, upper.col] = upper.data
+        band[-1] += _RIDGE
+        factor, back = (cholesky_banded(band), False), np.argsort(order)
+        return lambda columns: cho_solve_banded(factor, columns[order])[back]
+
     def _iterate(self, left: Floats, size: Floats) -> Floats:
-        """Conjugate gradients on the scaled Schur complement, for all columns at once."""
-        solution, direction = np.zeros_like(left), left.copy()
-        squares = np.einsum("lc,lc->c", left, left)
-        for _ in range(_MAX_STEPS):
-            if not (active := squares > (_TOLERANCE * size) ** 2).any():
+        """By plain steps until those have once proved slow, and then by preconditioned ones."""
+        solution = None if self._slow else self._conjugate_gradients(left, size, np.copy, _SLOW)
+        if solution is None:
+            self._slow = True
+            solution = self._conjugate_gradients(left, size, self._banded or np.copy, _MAX_STEPS)
+        if solution is None:
+            raise np.linalg.LinAlgError("The sets are too weakly connected.")
+        return solution
+
+    def _conjugate_gradients(
+        self, left: Floats, size: Floats, precondition: Callable[[Floats], Floats], steps: int
+    ) -> Floats | None:
+        """On the scaled Schur complement, for all columns at once; ``None`` if steps run out."""
+        solution, direction = np.zeros_like(left), precondition(left)
+        products = _by_column(left, direction)
+        for _ in range(steps):
+            if not (active := _by_column(left, left) > (_TOLERANCE * size) ** 2).any():
                 return solution
             effects = direction * self._scale
             through = self._cross.T @ (self._cross @ effects / self.totals[0][:, None])
             image = (self._among @ effects - through) * self._scale
-            step = active * squares / np.where(active, np.einsum("lc,lc->c", direction, image), 1)
+            step = active * products / np.where(active, _by_column(direction, image), 1)
             solution += step * direction
             left = left - step * image
-            squares, last = np.einsum("lc,lc->c", left, left), squares
-            direction = left + active * squares / np.where(active, last, 1) * direction
-        raise np.linalg.LinAlgError("The sets are too weakly connected.")
+            turned = precondition(left)
+            products, last = _by_column(left, turned), products
+            direction = turned + active * products / np.where(active, last, 1) * direction
+        return None
+
+
+def _by_column(first: Floats, second: Floats) -> Floats:
+    products: Floats = np.einsum("lc,lc->c", first, second)
+    return products

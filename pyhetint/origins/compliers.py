@@ -10,6 +10,7 @@ import numpy as np
 
 from pyhetint._types import Note
 from pyhetint.errors import PyhetintError, SupportError, listing
+from pyhetint.estimation.components import At
 from pyhetint.estimation.plan import Plan, Term
 from pyhetint.inference.estimates import Estimates
 from pyhetint.inference.joint import JointTest, Restrictions
@@ -84,10 +85,14 @@ def find_compliers(reduced_form: View, take_up: Study, plan: Plan) -> Compliers:
     planned = take_up.analysis.evaluate(plan)
     bottom = planned.take(np.array([planned.labels.index(label) for label in top.labels]))
     rows, skipped = [], [(_for_compliers(t), why) for t, why in top.skipped if _has_compliers(t)]
+    unknown = _short_of_take_up(take_up, plan)
     for row, term in enumerate(top.terms):
         if not _has_compliers(term):
             continue
-        if reason := _zero_by_design(take_up, term, bottom.values[row], bottom.errors[row]):
+        reason = _zero_by_design(take_up, term, bottom.values[row], bottom.errors[row])
+        if term.label in unknown:
+            reason = f"too few clusters in one of its cells have {take_up.source.outcome_name}"
+        if reason:
             skipped.append((_for_compliers(term), reason))
         else:
             rows.append(row)
@@ -127,6 +132,19 @@ def _has_compliers(term: Term) -> bool:
 def _for_compliers(term: Term) -> Term:
     prefix = "C" if term.effect in ("ADE", "ASE") else "complier_"
     return replace(term, label=prefix + term.label, effect=prefix + term.effect)
+
+
+def _short_of_take_up(take_up: Study, plan: Plan) -> set[str]:
+    """The effects on a cell that lacks support once units with a missing take-up do not count."""
+    support = take_up.analysis.support
+    if support.fit.sample.responded is None:
+        return set()
+    return {
+        estimand.term.label
+        for estimand in plan.estimands
+        for component in estimand.components()
+        if isinstance(component.rule, At) and not support.carries(component)
+    }
 
 
 def _zero_by_design(take_up: Study, term: Term, value: float, error: float) -> str | None:

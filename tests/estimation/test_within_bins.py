@@ -179,7 +179,17 @@ def wrong_propensity():
 
 
 def test_a_pooled_model_survives_a_wrong_propensity_within_a_level(wrong_propensity):
-    assert_near(phi.aipw(*wrong_propensity, outcome="pooled").fit(), "ADE(1)", 1.0, 0.012)
+    found = phi.aipw(*wrong_propensity, outcome="pooled").fit()
+    assert_near(found, "ADE(1)", 1.0, 0.012)
+    assert any("The pooled model lacks them" in note for note in found.notes)
+
+
+def test_the_line_gives_each_level_slopes_of_its_own_under_a_pooled_model(wrong_propensity):
+    own, pooled = (
+        phi.aipw(*wrong_propensity, outcome=o).fit().linear() for o in ("cells", "pooled")
+    )
+    np.testing.assert_allclose(pooled.params, own.params, atol=1e-9)
+    assert any("has slopes by cell" in note for note in pooled.notes)
 
 
 def test_the_curve_under_a_line_has_the_terms_of_that_line(wrong_propensity):

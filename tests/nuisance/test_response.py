@@ -193,6 +193,17 @@ def test_an_effect_counts_the_clusters_with_an_outcome():
     assert table.conf_low["ADE(3)"] < 6 < table.conf_high["ADE(3)"]
 
 
+@pytest.mark.filterwarnings("ignore::pyhetint.PyhetintWarning")
+def test_a_complier_effect_needs_support_from_clusters_with_a_take_up():
+    data = silent_cell(0)
+    took = (data.z * (data.x < 0.5)).where(data.y.notna())
+    results = adjusted(
+        data.assign(took=took).fillna({"y": data.x}), "y ~ [took ~ z] | exposure(hh)"
+    )
+    assert "have took" in results.skipped.set_index("term").reason["CADE(3)"]
+    assert "CADE(2)" in results.params
+
+
 def test_small_levels_do_not_blow_up_the_weights():
     formula = FORMULA + " | I(hh // 3)"
     found, whole = adjusted(DATA, formula), adjusted(DATA.assign(y=DATA.whole), formula)

@@ -30,6 +30,18 @@ def test_fitted_values_are_those_of_dummies(seed, levels, iterate):
     assert dummies.rank >= rank if iterate and len(sets) > 2 else dummies.rank == rank
 
 
+@pytest.mark.parametrize("breaks", [0, 7])
+def test_levels_linked_in_a_chain_are_solved_in_few_steps(monkeypatch, breaks):
+    rng, first = np.random.default_rng(0), np.arange(700).repeat(6)
+    second = first + np.tile([0, 1], len(first) // 2) + first * breaks // 700
+    sets, y = [first, rng.permutation(800)[second]], rng.normal(size=len(first))
+    monkeypatch.setattr(absorb, "_MAX_STEPS", 20)
+    left = Dummies(sets, None).within(y[None])[0]
+    matrix = dense(sets)
+    effects = np.linalg.lstsq(matrix.T @ matrix, y @ matrix, rcond=1e-12)[0]
+    np.testing.assert_allclose(left, y - matrix @ effects, atol=1e-7)
+
+
 def test_the_correction_for_one_set_is_cr2():
     rng = np.random.default_rng(0)
     level, group, y = rng.integers(12, size=60), rng.integers(15, size=60), rng.normal(size=60)

@@ -17,6 +17,7 @@ import numpy as np
 from pyhetint._types import Floats, Note
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.linear.line import Cloud
+from pyhetint.estimation.scoring.within_bins import is_coarse
 from pyhetint.nuisance.outcome.cell_fits import RegressionFit
 from pyhetint.nuisance.outcome.common import Corrected, WithCommon
 from pyhetint.nuisance.outcome.regression import RegressionModel
@@ -60,9 +61,12 @@ class Refit:
     def note(self, fit: Fit) -> Note:
         if not self.controlled:
             return Note(f"These coefficients are from the regression on {self.model.description}.")
-        shared = " shares its slopes among them and" * (self.model != fit.settings.outcome)
+        slopes = ""
+        if isinstance(self.model, RegressionModel) and self.model != fit.settings.outcome:
+            shared = self.model.pooled
+            slopes = " shares its slopes among them and" if shared else " has slopes by cell and"
         return Note(
-            f"The cells are sparse or the neighbours many, so the line's outcome model{shared} "
+            f"The cells are sparse or the neighbours many, so the line's outcome model{slopes} "
             "also controls for the treatment and the exposure that the propensity expects."
         )
 
@@ -79,7 +83,9 @@ def refit_for(fit: Fit, clouds: Sequence[Cloud], regression: OutcomeModel | None
         return None
     if not all(map(_is_unique_regression, fit.strata)):
         return None
-    return Refit(replace(model, pooled=model.pooled or mostly_small(clouds)), controlled=True)
+    # Within a level the count follows the expected one, and by a slope of that level's own.
+    pooled = mostly_small(clouds) or (model.pooled and not is_coarse(fit))
+    return Refit(replace(model, pooled=pooled), controlled=True)
 
 
 def mostly_small(clouds: Sequence[Cloud]) -> bool:

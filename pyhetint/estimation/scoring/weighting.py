@@ -23,6 +23,7 @@ from pyhetint.estimation.scoring.anchors import Anchor, anchors_of
 from pyhetint.estimation.scoring.centring import centring, leverage_scale, mean_scale, units_of
 from pyhetint.estimation.scoring.curves import Move
 from pyhetint.estimation.scoring.within_bins import Bin, bin_of, is_coarse
+from pyhetint.nuisance.outcome.regression import RegressionModel
 from pyhetint.numerics.affine import Affine
 from pyhetint.numerics.grouping import count_distinct
 from pyhetint.numerics.imbalance import Imbalance
@@ -36,6 +37,11 @@ _ENOUGH = 30
 _FIXED_COUNT = Note(
     "Within some bins own treatment all but fixes the number of treated neighbours, so a direct "
     "effect there includes the effect of having one fewer."
+)
+_SHARED_SLOPES = Note(
+    "The number of treated neighbours moves with the covariates inside a level, which can give "
+    "each cell slopes of its own. The pooled model lacks them, so these effects lean on the "
+    'propensity: compare outcome="cells".'
 )
 
 
@@ -188,6 +194,8 @@ class MixtureScore(StratumScore):
         moved = found.toward_both_arms(z, arms, self._errors[arms.spans[z]])
         if moved is None:
             return None
+        if self._fit.settings.outcome == RegressionModel(pooled=True) and len(found.covariates):
+            self.notes.append(_SHARED_SLOPES)
         move, deviations = moved
         self._deviations += zip(arms.spans, deviations, strict=True)
         return move

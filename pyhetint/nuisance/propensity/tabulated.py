@@ -14,7 +14,7 @@ from pyhetint.nuisance.protocols import PropensityFit
 from pyhetint.sample.strata import Cell, Stratum
 
 # The most probabilities in one batch of cells.
-_BATCH = 1 << 23
+_BATCH = 1 << 22
 
 
 class Offset(Protocol):
@@ -35,20 +35,27 @@ class Offset(Protocol):
 
 
 class CellLines:
-    """An offset's cells one at a time. Observed ones come in batches, which share their work."""
+    """An offset's cells one at a time. Observed ones come in batches, which share their work.
+
+    Each own treatment keeps its last batch, since callers go through the two side by side. Where
+    one batch cannot hold all its cells, only a caller that takes them in turn gets more than one.
+    """
 
     def __init__(self, offset: Offset) -> None:
         self._offset = offset
-        self._batch: dict[Cell, Floats] = {}
+        self._batches: list[dict[Cell, Floats]] = [{}, {}]
 
     def __getitem__(self, cell: Cell) -> Floats:
-        batch, stratum = self._batch, self._offset.stratum
+        batch, stratum = self._batches[cell.z], self._offset.stratum
         if cell not in stratum.cells:
             return self._offset.cells([cell])[0]
         if cell not in batch:
-            size, cells = max(_BATCH // len(stratum), 1), list(stratum.cells)
-            cells = cells[cells.index(cell) // size * size :][:size]
-            batch = self._batch = dict(zip(cells, self._offset.cells(cells), strict=True))
+            size = max(_BATCH // len(stratum), 1)
+            cells = [each for each in stratum.cells if each.z == cell.z]
+            if len(cells) > size:
+                place = cells.index(cell)
+                cells = cells[place : place + (size if cells[place - 1] in batch else 1)]
+            batch = self._batches[cell.z] = dict(zip(cells, self._offset.cells(cells), strict=True))
         return batch[cell].copy()
 
 
