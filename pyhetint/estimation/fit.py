@@ -108,7 +108,7 @@ class FittedStratum:
         return {cell.z for cell in self.stratum.cells}
 
     @cached_property
-    def groups(self) -> Groups:
+    def by_group(self) -> Groups:
         """For sums within error groups."""
         return Groups(self.group)
 

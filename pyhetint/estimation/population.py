@@ -180,7 +180,7 @@ def _unit_weights(fit: Fit, population: Population) -> dict[FittedStratum, Float
     sample, weights = fit.sample, _members(fit, population)
     if fit.settings.average == "cluster" and weights:
         sharing = weights if population.part_of is None else _members(fit, population.part_of)
-        sizes = sum(fitted.stratum.clusters.sums(inside) for fitted, inside in sharing.items())
+        sizes = sum(fitted.stratum.by_cluster.sums(inside) for fitted, inside in sharing.items())
         shares = 1 / np.maximum(sizes, 1)
         for fitted, weight in weights.items():
             weight *= shares[fitted.stratum.cluster]

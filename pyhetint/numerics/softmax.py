@@ -69,11 +69,8 @@ class Softmax:
         rough = partial(self._objective, single) if self.base.size >= WORTH_ROUGH else None
         objective = partial(self._objective, double)
         coefficients, converged = maximize(objective, curvature, start, len(self.chosen), rough)
-        return (
-            coefficients,
-            converged,
-            self._observed(double if double.used else single, coefficients),
-        )
+        last = double if double.used else single
+        return coefficients, converged, self._observed(last, coefficients)
 
     def probabilities(self, coefficients: Floats) -> Floats:
         """Classes by units."""
@@ -87,9 +84,7 @@ class Softmax:
         own, observed = np.empty((2, len(self.chosen)))
         with np.errstate(all="ignore"):
             for units, _, mass in masses.at(coefficients):
-                own[units] = mass.take(
-                    self.chosen[units] * mass.shape[1] + np.arange(mass.shape[1])
-                )
+                own[units] = mass[self.chosen[units], np.arange(mass.shape[1])]
                 np.divide(own[units], mass.sum(axis=0), out=observed[units])
         if len(doubtful := np.flatnonzero(~(np.minimum(own, observed) > _LEAST_SINGLE))):
             table = probabilities(self.base[:, doubtful], self.terms[:, doubtful], coefficients)

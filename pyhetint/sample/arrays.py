@@ -191,7 +191,7 @@ class Sample:
         return bool((self.cluster[unit] != self.cluster[neighbour]).any())
 
     @cached_property
-    def clusters(self) -> Groups:
+    def by_cluster(self) -> Groups:
         """For sums within clusters."""
         return Groups(self.cluster, self.n_clusters)
 
@@ -221,7 +221,7 @@ class Sample:
         for axis in range(0 if self.exposure_map.given else len(counts)):
             own = (marked * self.axis_members(axis)).astype(float)
             if self.ties is None:
-                counts[axis] = self.clusters.others(own)
+                counts[axis] = self.by_cluster.others(own)
             else:
                 counts[axis] = self._ties_of_kind(axis) @ own
         return counts

@@ -85,7 +85,7 @@ class Stratum:
         return self.sample.cluster[self.rows]
 
     @cached_property
-    def clusters(self) -> Groups:
+    def by_cluster(self) -> Groups:
         """For sums within clusters."""
         return Groups(self.cluster, self.sample.n_clusters)
 

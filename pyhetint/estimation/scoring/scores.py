@@ -145,7 +145,7 @@ def _add_influence(
     deviations = np.subtract(score.predicted, centre, out=score.predicted)
     by_unit = averaging.influence(deviations)
     score.add_noise(by_unit)
-    by_group = averaging.fitted.groups.sums(by_unit)
+    by_group = averaging.fitted.by_group.sums(by_unit)
     total[: len(by_group)] += by_group
     counted = not plain and _counts_propensity(fit, averaging)
     if counted and (by_cluster := score.through_propensity()) is not None:

@@ -231,9 +231,8 @@ def is_coarse(fit: Fit) -> bool:
 
 
 def _held_counts(fitted: FittedStratum, axis: int, level: int) -> HeldCounts:
-    return fitted.memo.once(
-        (_held_counts, axis, level), lambda: HeldCounts(fitted.stratum, axis, level)
-    )
+    key = _held_counts, axis, level
+    return fitted.memo.once(key, lambda: HeldCounts(fitted.stratum, axis, level))
 
 
 def bin_of(fit: Fit, fitted: FittedStratum, cell: Cell) -> Bin | None:

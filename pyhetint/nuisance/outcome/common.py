@@ -71,9 +71,8 @@ def common_part(
     """``None`` where there is no such part. With ``pooled``, cells share their arm's slopes."""
     if not absorbed and not len(terms.curve):
         return None
-    return terms.memo.once(
-        ("common", absorbed, pooled), lambda: _common_part(terms, absorbed, pooled)
-    )
+    key = "common", absorbed, pooled
+    return terms.memo.once(key, lambda: _common_part(terms, absorbed, pooled))
 
 
 def _common_part(terms: OutcomeTerms, absorbed: tuple[FixedEffect, ...], pooled: bool) -> Common:

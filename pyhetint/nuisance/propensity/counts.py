@@ -67,13 +67,13 @@ class Axis:
         """Each row's sum over its neighbours."""
         if self.ties is not None:
             return self.ties @ values
-        return self.sample.clusters.others(values * self.members)
+        return self.sample.by_cluster.others(values * self.members)
 
     def received(self, values: Floats) -> Floats:
         """Each row's sum over the rows whose neighbour it is."""
         if self.ties is not None:
             return values @ self.ties
-        return self.sample.clusters.others(values) * self.members
+        return self.sample.by_cluster.others(values) * self.members
 
     def distinct(self, marked: Bools) -> Distinct:
         """Of the marked rows. In a cluster, those that are not members have the same neighbours."""

@@ -28,7 +28,7 @@ def shared_deviation(sample: Sample, probability: Floats) -> float:
         """The sum of products between each row and its neighbours."""
         if sample.ties is not None:
             return float((values * weights) @ (sample.ties @ values))
-        return float((values * weights) @ sample.clusters.others(values))
+        return float((values * weights) @ sample.by_cluster.others(values))
 
     variance = probability * (1 - probability)
     covariance = pairs(sample.treatment - probability, share)

@@ -39,7 +39,7 @@ class Neighbours:
     def total(self, values: Floats) -> Floats:
         if self.ties is not None:
             return self.ties @ values
-        return self._clusters.others(values)
+        return self._by_cluster.others(values)
 
     def count(self, marked: Bools) -> Floats:
         key = np.packbits(marked).tobytes()
@@ -75,10 +75,10 @@ class Neighbours:
     def _with_self(self, values: Floats) -> Floats:
         if self.ties is not None:
             return self.total(values) + values
-        return self._clusters.sums(values).take(self.cluster)
+        return self._by_cluster.sums(values).take(self.cluster)
 
     @cached_property
-    def _clusters(self) -> Groups:
+    def _by_cluster(self) -> Groups:
         return Groups(self.cluster)
 
     def _squares(
