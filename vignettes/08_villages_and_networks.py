@@ -135,7 +135,7 @@ ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 # ## How far does it reach?
 #
 # `rings=` cuts the distances at its upper edges, and each ring is one entry of the exposure. The
-# last is there to show that the spillover has ended. Farms near each other share sprayers and
+# last is there to check that the spillover has ended. Farms near each other share sprayers and
 # showers, so the errors are Conley's, which let farms up to a cutoff covary. Two farms can share
 # a neighbour at twice the last ring, which sets the cutoff.
 
@@ -150,8 +150,10 @@ print(line.summary())
 ax = line.plot()
 
 # %% [markdown]
-# The slopes are near the true 0.6 and 0.3, and the last ring's interval holds zero: the spillover
-# ends by 2 km. `test_merge` and `select_structure` compare rings as they do subsets.
+# The first two slopes are within two standard errors of the true 0.6 and 0.3. The last is truly
+# zero, and in this draw its interval misses that, as one in twenty does: a small slope of the
+# opposite sign in one ring is weak evidence. `test_merge` and `select_structure` compare rings as
+# they do subsets.
 #
 # Without coordinates, or where ties are friendships, `fit()` lets units covary that are a few ties
 # apart. That is the default when `exposure()` has no cluster.

@@ -24,7 +24,7 @@ from pyhetint.nuisance.protocols import (
 )
 from pyhetint.nuisance.response import Adjustment, adjust_outcome
 from pyhetint.nuisance.tuning import choose_matrix, outcome_loss, propensity_loss
-from pyhetint.numerics.grouping import Groups, compress
+from pyhetint.numerics.grouping import Groups, compress, count_distinct
 from pyhetint.sample.arrays import Sample
 from pyhetint.sample.strata import Cell, Stratum, split_strata
 
@@ -124,6 +124,15 @@ class FittedStratum:
     def support(self) -> dict[Cell, int]:
         """The number of error groups with an outcome in each observed cell."""
         return self.stratum.count_groups(self.group)
+
+    def unanswered(self, least: int) -> list[Cell]:
+        """The cells that missing outcomes leave with none, or take below ``least`` error groups."""
+        return [
+            cell
+            for cell, span in self.stratum.cells.items()
+            if not self.support[cell]
+            or self.support[cell] < least <= count_distinct(self.group[span])
+        ]
 
     def supporting(self, units: slice | Ints, inside: Bools) -> Ints:
         """The error groups of those among some units that are ``inside`` and have an outcome."""

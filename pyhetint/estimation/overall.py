@@ -25,7 +25,10 @@ from pyhetint.estimation.support import Support
 from pyhetint.numerics.glm import least_squares
 from pyhetint.numerics.grouping import count_distinct
 from pyhetint.numerics.imbalance import Imbalance
-from pyhetint.sample.strata import Cell, Stratum, name_exposure
+from pyhetint.sample.strata import Cell, Stratum, name_cell, name_exposure
+
+# So small a share of an exposure's units may rest on imputed outcomes alone.
+_SLIVER = 0.05
 
 
 @dataclass(frozen=True)
@@ -205,12 +208,28 @@ def _estimand(
     if not kept:
         count = max(min(map(count_distinct, seen)) for seen in groups.values())
         return f"{count} cluster{'s' * (count != 1)} at one of its exposures, fewer than {least}"
+    if lacking := _short_of_outcomes(kept, rules, least):
+        return f"fewer than {least} clusters {name_cell(fit.sample, lacking[0])} have an outcome"
     averagings = averaging_of(fit, Population.of(fit, units, scope))
     omitted = float(sum(each.target.sum() for each in averagings if each.fitted not in kept))
     count = min(count_distinct(np.concatenate([groups[f][k] for f in kept])) for k in (0, 1))
     population = Population.of(fit, kept, scope)
     form = {Component(population, rules[0]): 1.0, Component(population, rules[1]): -1.0}
     return Estimand(term, (form,), count, omitted=omitted)
+
+
+def _short_of_outcomes(
+    units: dict[FittedStratum, Bools], rules: Sequence[InArm], least: int
+) -> list[Cell]:
+    """The cells that hold more than a sliver of an exposure's units, and too few outcomes."""
+    return [
+        cell
+        for fitted, inside in units.items()
+        for rule, cell in itertools.product(rules, fitted.unanswered(least))
+        if cell.exposure == rule.exposure
+        and inside[fitted.stratum.span(cell)].sum()
+        > _SLIVER * inside[rule.units(fitted.stratum)].sum()
+    ]
 
 
 def _reaches(fitted: FittedStratum, rules: Sequence[InArm]) -> Bools:

@@ -147,7 +147,8 @@ class Support:
 
     def _too_few(self, count: int, cell: Cell) -> str:
         where, least = name_cell(self.fit.sample, cell), self.fit.settings.min_clusters
-        if self.fit.sample.responded is not None:
+        seen = any(cell in fitted.stratum.cells for fitted in self.fit.strata)
+        if seen and self.fit.sample.responded is not None:
             where += " with an outcome"
         if not count:
             return f"no unit {where}"

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyhetint._types import Floats, Ints
+from pyhetint.errors import DataError, listing
 from pyhetint.numerics.grouping import compress, index_type, joint_codes
 
 if TYPE_CHECKING:
@@ -46,7 +47,10 @@ class Dummies:
         The codes of each set that no finer one spans, largest set first, and its levels' weights.
     """
 
-    def __init__(self, sets: Sequence[Ints], weights: Floats | None) -> None:
+    def __init__(
+        self, sets: Sequence[Ints], weights: Floats | None, names: Sequence[str] = ()
+    ) -> None:
+        self._names = names
         self.sets: list[Ints] = []
         for codes, _ in sorted(map(compress, sets), key=lambda found: -found[1]):
             if not any(nests(finer, codes) for finer in self.sets):
@@ -177,13 +181,18 @@ class Dummies:
         return lambda columns: cho_solve_banded(factor, columns[order])[back]
 
     def _iterate(self, left: Floats, size: Floats) -> Floats:
-        """By plain steps until those have once proved slow, and then by preconditioned ones."""
+        """By a few plain steps, or else by preconditioned ones, or else by many plain ones."""
         solution = None if self._slow else self._conjugate_gradients(left, size, np.copy, _SLOW)
+        self._slow = solution is None
+        if solution is None and self._banded:
+            solution = self._conjugate_gradients(left, size, self._banded, _SLOW)
         if solution is None:
-            self._slow = True
-            solution = self._conjugate_gradients(left, size, self._banded or np.copy, _MAX_STEPS)
+            solution = self._conjugate_gradients(left, size, np.copy, _MAX_STEPS)
         if solution is None:
-            raise np.linalg.LinAlgError("The sets are too weakly connected.")
+            raise DataError(
+                f"The fixed effects {listing(self._names)} could not be told apart, because too "
+                "few units, or units of too little weight, join their levels. Absorb fewer sets."
+            )
         return solution
 
     def _conjugate_gradients(

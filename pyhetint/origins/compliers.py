@@ -22,6 +22,7 @@ from pyhetint.report.comparison import TableColumn
 from pyhetint.report.ratio_tables import summarize_compliers, weak_note
 from pyhetint.report.study import Study, View
 from pyhetint.report.summary import Summary
+from pyhetint.sample.strata import name_cell
 
 # These compare no two assignments, so they have no compliers.
 _NO_RATIO = ("mean", "own_peer")
@@ -105,7 +106,12 @@ def find_compliers(reduced_form: View, take_up: Study, plan: Plan) -> Compliers:
     ratios = divide(both, terms, pick[rows], pick[np.add(rows, len(top.values))])
     ratios = replace(ratios, kind=top.kind, axes=top.axes, skipped=tuple(skipped))
     bottom = bottom.take(np.array(rows))
-    doubts = (*ratios.notes, *_falling_note(take_up, bottom), *weak_note(ratios, "first stage"))
+    doubts = (
+        *ratios.notes,
+        *_imputed_note(take_up, plan),
+        *_falling_note(take_up, bottom),
+        *weak_note(ratios, "first stage"),
+    )
     view = replace(reduced_form, estimates=replace(ratios, notes=(*top.notes, *doubts)), main=False)
     return Compliers(view, reduced_form, View(take_up, bottom, view.selection, main=False))
 
@@ -145,6 +151,23 @@ def _short_of_take_up(take_up: Study, plan: Plan) -> set[str]:
         for component in estimand.components()
         if isinstance(component.rule, At) and not support.carries(component)
     }
+
+
+def _imputed_note(take_up: Study, plan: Plan) -> list[Note]:
+    """A warning if effects that mix cells may take in one whose take-up is all but unknown."""
+    fit, name = take_up.analysis.fit, take_up.source.outcome_name
+    rules = (component.rule for estimand in plan.estimands for component in estimand.components())
+    if all(isinstance(rule, At) for rule in rules):
+        return []
+    least = fit.settings.min_clusters
+    cells = [
+        name_cell(fit.sample, c) + f.stratum.where for f in fit.strata for c in f.unanswered(least)
+    ]
+    text = (
+        f"Fewer than {least} clusters have {name} in: {listing(cells, 3)}. The first stage is "
+        "extrapolated there, so complier effects that give those cells weight may be far off."
+    )
+    return [Note(text, serious=True)] if cells else []
 
 
 def _zero_by_design(take_up: Study, term: Term, value: float, error: float) -> str | None:

@@ -63,7 +63,8 @@ class RegressionMatrix:
     def _demeaned(self, stratum: Stratum, values: Floats) -> Floats:
         rows = self.reader.rows[self.reader.fitted.subset == stratum.subset]
         weights = None if stratum.sample.weights is None else stratum.sample.weights[rows]
-        dummies = Dummies([effect.codes[rows] for effect in self._task.matrix.absorbed], weights)
+        absorbed = self._task.matrix.absorbed
+        dummies = Dummies([e.codes[rows] for e in absorbed], weights, [e.name for e in absorbed])
         return dummies.within(values - values.mean(axis=1, keepdims=True))
 
     def _unaliased(self, stratum: Stratum) -> Ints:

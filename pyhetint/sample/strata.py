@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import getitem
@@ -265,6 +265,11 @@ class Stratum:
         if self.separate and len(self.compositions) and not self.sample.exposure_map.given:
             words += f" with ({','.join(map(str, self.compositions[:, 0]))}) neighbours"
         return words
+
+
+def by_exposure(cells: Iterable[Cell]) -> list[Cell]:
+    """With the two own treatments side by side, which is the quickest order for propensities."""
+    return sorted(cells, key=lambda cell: (cell.exposure, cell.z))
 
 
 def name_exposure(sample: Sample, exposure: tuple[int, ...]) -> tuple[str, ...]:

@@ -202,6 +202,33 @@ def test_a_complier_effect_needs_support_from_clusters_with_a_take_up():
     )
     assert "have took" in results.skipped.set_index("term").reason["CADE(3)"]
     assert "CADE(2)" in results.params
+    assert any("have took in: treated at (3)" in n for n in results.allocation([0.2, 0.5]).notes)
+
+
+@pytest.mark.filterwarnings("ignore::pyhetint.PyhetintWarning")
+@pytest.mark.parametrize("estimator", [phi.aipw, phi.ipw, phi.ols])
+def test_a_line_is_identified_only_by_units_with_an_outcome(estimator):
+    untreated = DATA.assign(y=DATA.y.mask(DATA.z == 1))
+    line = adjusted(untreated, estimator=estimator).linear()
+    assert list(line.params.index) == ["peer"]
+    assert line.skipped.reason.str.endswith("counting only units with an outcome").all()
+
+
+@pytest.mark.filterwarnings("ignore::pyhetint.PyhetintWarning")
+def test_a_group_without_outcomes_has_no_line():
+    line = adjusted(DATA.assign(y=DATA.y.mask(DATA.arm == 1))).linear(by="arm")
+    assert list(line.skipped.term) == ["own_1", "peer_1", "own_peer_1"]
+
+
+@pytest.mark.filterwarnings("ignore::pyhetint.PyhetintWarning")
+def test_an_overall_effect_needs_outcomes_under_both_own_treatments():
+    arm = DATA.hh % 3
+    data = DATA.assign(arm=arm, y=DATA.y.mask((arm == 2) & (DATA.z == 1)))
+    overall = adjusted(data, "y ~ z | exposure(hh, given=arm) + x").overall()
+    assert list(overall.params.index) == ["overall(1)"]
+    assert overall.skipped.reason.tolist() == [
+        "fewer than 5 clusters treated at (2) have an outcome"
+    ]
 
 
 def test_small_levels_do_not_blow_up_the_weights():

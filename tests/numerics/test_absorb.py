@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pyhetint import DataError
 from pyhetint.numerics import absorb, glm
 from pyhetint.numerics.absorb import Dummies
 from pyhetint.numerics.residuals import corrected_residuals
@@ -40,6 +41,14 @@ def test_levels_linked_in_a_chain_are_solved_in_few_steps(monkeypatch, breaks):
     matrix = dense(sets)
     effects = np.linalg.lstsq(matrix.T @ matrix, y @ matrix, rcond=1e-12)[0]
     np.testing.assert_allclose(left, y - matrix @ effects, atol=1e-7)
+
+
+def test_levels_that_cannot_be_solved_are_named(monkeypatch):
+    for name in ("_MAX_DIRECT", "_MAX_BAND", "_SLOW", "_MAX_STEPS"):
+        monkeypatch.setattr(absorb, name, 1)
+    first, y = np.arange(50).repeat(4), np.random.default_rng(0).normal(size=(1, 200))
+    with pytest.raises(DataError, match="person, month could not be told apart"):
+        Dummies([first, first + np.arange(200) % 2], None, ["person", "month"]).within(y)
 
 
 def test_the_correction_for_one_set_is_cr2():

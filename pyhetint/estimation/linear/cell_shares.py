@@ -17,6 +17,7 @@ import numpy as np
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.numerics.grouping import class_totals, compress, joint_codes
+from pyhetint.sample.strata import by_exposure
 
 # A class keeps its observed shares from this many error groups per cell.
 _PER_CELL = 5
@@ -77,6 +78,22 @@ class CellShares:
     def place(self) -> Ints:
         """Each unit's position in a flattened table of cells by classes."""
         return self.fitted.stratum.cell * len(self.smooth) + self.classes
+
+    @cached_property
+    def answered(self) -> Floats:
+        """The weights of the units whose outcome was seen, and zero for the others."""
+        stratum = self.fitted.stratum
+        responded = stratum.sample.responded
+        return self.weights if responded is None else self.weights * responded[stratum.rows]
+
+    def table(self, weights: Floats) -> Floats:
+        """Cells by classes: the sum of the units' weights."""
+        return np.bincount(self.place, weights, self.seen.size).reshape(self.seen.shape)
+
+    @cached_property
+    def known(self) -> Floats:
+        """The part of ``seen`` that has an outcome."""
+        return self.seen if self.answered is self.weights else self.table(self.answered)
 
     @cached_property
     def stabilised(self) -> Floats:
@@ -192,11 +209,12 @@ def _expected(fitted: FittedStratum, classes: Ints, weights: Floats, count: int)
     if fitted.propensity is None or len(stratum.cells) * len(stratum) > _MOST_PROPENSITIES:
         return None
     table = np.empty((len(stratum.cells), count))
-    for line, cell in zip(table, stratum.cells, strict=True):
+    lines = dict(zip(stratum.cells, table, strict=True))
+    for cell in by_exposure(lines):
         probability = fitted.propensity.probability(cell)
         if probability is None:
             return None
-        line[:] = np.bincount(classes, weights * probability, count)
+        lines[cell][:] = np.bincount(classes, weights * probability, count)
     return table
 
 

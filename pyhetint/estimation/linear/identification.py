@@ -18,7 +18,7 @@ from pyhetint.numerics.grouping import compress, count_distinct
 def faults(fit: Fit, line: Line) -> list[str | None]:
     """For each regressor, why its coefficient cannot be estimated; ``None`` if it can.
 
-    A smooth pi may hold variation that only a model sees, so the observed cells must have it too.
+    A smooth pi may hold variation that only a model sees, so the outcomes seen must have it too.
     """
     clouds, least = line.planned, fit.settings.min_clusters
     for axis, name in enumerate(fit.sample.exposure_map.axes):
@@ -28,9 +28,9 @@ def faults(fit: Fit, line: Line) -> list[str | None]:
             return [reason] * len(line.regressors)
     values = [cloud.by_cell(line.regressors, line.centre) for cloud in clouds]
     weighted = Spread.total(map(Cloud.spread, clouds, values))
-    seen = _observed(clouds, values, [cloud.pi.seen for cloud in clouds])
-    solid = _observed(clouds, values, [c.pi.seen * c.pi.supported[:, None] for c in clouds])
-    if any(len(cloud.masses) > 1 or not cloud.pi.weights.all() for cloud in clouds):
+    seen = _observed(clouds, values, [cloud.pi.known for cloud in clouds])
+    solid = _observed(clouds, values, [c.pi.known * c.pi.supported[:, None] for c in clouds])
+    if any(len(cloud.masses) > 1 or not cloud.pi.answered.all() for cloud in clouds):
         # A cell with support may still have only a stray unit in some class or group.
         solid = Spread(np.zeros_like(seen.gram), seen.size)
     lost, tied = _lost_to_regression(clouds), _tied(line, values, seen)
@@ -47,7 +47,8 @@ def faults(fit: Fit, line: Line) -> list[str | None]:
             reasons.append(f"it rests on fewer than {least} clusters")
         else:
             reasons.append(None)
-    return reasons
+    counting = "" if fit.sample.responded is None else ", counting only units with an outcome"
+    return [reason and reason + counting for reason in reasons]
 
 
 def _in_one_bin(clouds: Sequence[Cloud], axis: int, least: int) -> bool:
@@ -78,7 +79,7 @@ def _tied(line: Line, values: list[Floats], seen: Spread) -> Bools:
     clouds, spreads = line.planned, []
     for z in (0, 1):
         arms = [np.array([[cell.z == z] for cell in c.pi.fitted.stratum.cells]) for c in clouds]
-        tables = [cloud.pi.seen * arm for cloud, arm in zip(clouds, arms, strict=True)]
+        tables = [cloud.pi.known * arm for cloud, arm in zip(clouds, arms, strict=True)]
         spreads.append(_observed(clouds, values, tables))
     slopes = np.array([bool(regressor.axes) for regressor in line.regressors])
     tied = slopes & seen.varies & ~Spread.total(spreads).varies
@@ -96,17 +97,14 @@ def _rests_on_few(
     bearing, row = np.zeros(fit.n_groups), seen.inverse()[index]
     for cloud, own in zip(clouds, values, strict=True):
         pi, by_cell = cloud.pi, row @ own
-        means = by_cell @ pi.as_shares(pi.seen)[0]
+        means = by_cell @ pi.as_shares(pi.known)[0]
         gaps = by_cell[pi.fitted.stratum.cell] - (pi.by_unit(means) if pi.recurring else means)
-        bearing += np.bincount(pi.fitted.group, pi.weights * gaps**2, fit.n_groups)
+        bearing += np.bincount(pi.fitted.group, pi.answered * gaps**2, fit.n_groups)
     count = min(fit.settings.min_clusters - 1, fit.n_groups)
     most = np.argpartition(bearing, -count)[-count:]
     if bearing[most].sum() < 0.2 * bearing.sum():
         return False
-    tables = []
-    for pi in (cloud.pi for cloud in clouds):
-        weights = pi.weights * ~np.isin(pi.fitted.group, most)
-        tables.append(np.bincount(pi.place, weights, pi.seen.size).reshape(pi.seen.shape))
+    tables = [c.pi.table(c.pi.answered * ~np.isin(c.pi.fitted.group, most)) for c in clouds]
     return index not in _observed(clouds, values, tables).rank.identified
 
 

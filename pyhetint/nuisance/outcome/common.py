@@ -7,7 +7,6 @@ cells keep their own intercepts and slopes. Any outcome model is then fitted to 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -15,7 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from pyhetint._types import Floats, Ints, Note
-from pyhetint.errors import DataError, listing
+from pyhetint.errors import listing
 from pyhetint.nuisance.outcome.cell_fits import RegressionFit
 from pyhetint.nuisance.outcome.layout import OutcomeTerms, trend_lines, trend_values
 from pyhetint.nuisance.protocols import OutcomeFit, Task
@@ -40,16 +39,10 @@ class CorrectedForLeverage(OutcomeFit, Protocol):
     def residuals(self, groups: Ints, power: float = 0.5) -> Floats: ...
 
 
-@contextmanager
-def absorbing(stratum: Stratum, absorbed: tuple[FixedEffect, ...]) -> Iterator[Dummies]:
-    """The fixed effects over a stratum's units, and a plain error if they cannot be solved."""
-    try:
-        yield Dummies([effect.codes[stratum.rows] for effect in absorbed], stratum.weights)
-    except np.linalg.LinAlgError as error:
-        raise DataError(
-            f"The fixed effects {listing(effect.name for effect in absorbed)} could not be told "
-            "apart, because too few units join their levels. Absorb fewer sets."
-        ) from error
+def dummies_of(stratum: Stratum, absorbed: tuple[FixedEffect, ...]) -> Dummies:
+    """The fixed effects over a stratum's units."""
+    sets = [effect.codes[stratum.rows] for effect in absorbed]
+    return Dummies(sets, stratum.weights, [effect.name for effect in absorbed])
 
 
 def with_all_effects(task: Task, propensity: ModelMatrix) -> tuple[Task, list[Note]]:
@@ -81,12 +74,12 @@ def _common_part(terms: OutcomeTerms, absorbed: tuple[FixedEffect, ...], pooled:
     if not absorbed:
         blocks = _blocks(terms, own, largest)
         return CommonSlopes(blocks, terms.curve, stratum.weights)
-    with absorbing(stratum, absorbed) as dummies:
-        classes = largest[: _room(dummies)]
-        own = own[: _room(dummies) // (len(terms.straight) + 1)]
-        blocks = _blocks(terms, own, [*own, *classes])
-        lines = _pooled_lines(terms, [*own, *classes])
-        return CommonEffects(blocks, terms.curve, stratum.weights, dummies, lines)
+    dummies = dummies_of(stratum, absorbed)
+    classes = largest[: _room(dummies)]
+    own = own[: _room(dummies) // (len(terms.straight) + 1)]
+    blocks = _blocks(terms, own, [*own, *classes])
+    lines = _pooled_lines(terms, [*own, *classes])
+    return CommonEffects(blocks, terms.curve, stratum.weights, dummies, lines)
 
 
 def levels_and_slopes(terms: OutcomeTerms, matrix: ModelMatrix) -> CommonEffects:
@@ -96,11 +89,11 @@ def levels_and_slopes(terms: OutcomeTerms, matrix: ModelMatrix) -> CommonEffects
     """
 
     def work() -> CommonEffects:
-        with absorbing(stratum := terms.stratum, matrix.absorbed) as dummies:
-            classes = _largest(terms)[: _room(dummies)]
-            shared = dummies.within(stratum.terms(matrix, curved=False))
-            blocks, lines = _blocks(terms, [], classes), _pooled_lines(terms, classes)
-            return CommonEffects(blocks, shared, stratum.weights, dummies, lines)
+        dummies = dummies_of(stratum := terms.stratum, matrix.absorbed)
+        classes = _largest(terms)[: _room(dummies)]
+        shared = dummies.within(stratum.terms(matrix, curved=False))
+        blocks, lines = _blocks(terms, [], classes), _pooled_lines(terms, classes)
+        return CommonEffects(blocks, shared, stratum.weights, dummies, lines)
 
     return terms.memo.once(("levels", matrix), work)
 

@@ -12,7 +12,7 @@ import numpy as np
 from pyhetint._types import Floats, Ints, Note
 from pyhetint.errors import DataError
 from pyhetint.formula.terms import MAX_COLUMNS
-from pyhetint.nuisance.outcome.common import UNMOVED, absorbing, through
+from pyhetint.nuisance.outcome.common import UNMOVED, dummies_of, through
 from pyhetint.nuisance.outcome.counting import small_sample_factor
 from pyhetint.nuisance.protocols import OutcomeFit, Task
 from pyhetint.numerics.glm import Projection, Regression
@@ -146,9 +146,9 @@ class OlsFit(OutcomeFit):
         projection = self._regressors.projection
         self._common: CommonEffects | None = None
         if task.matrix.absorbed:
-            with absorbing(stratum, task.matrix.absorbed) as dummies:
-                whole = [Block(slice(None), projection)]
-                self._common = CommonEffects(whole, projection.terms[:0], stratum.weights, dummies)
+            dummies = dummies_of(stratum, task.matrix.absorbed)
+            whole = [Block(slice(None), projection)]
+            self._common = CommonEffects(whole, projection.terms[:0], stratum.weights, dummies)
         self.rank = (self._common or projection).rank
         self.absorbed_rank = self._common.dummies.rank if self._common else 0
         if self.rank >= len(stratum):

@@ -11,10 +11,10 @@ import numpy as np
 from pyhetint._types import Floats
 from pyhetint.nuisance.propensity.independent import OWN, TINY, TREATED, Cells
 from pyhetint.nuisance.protocols import PropensityFit
-from pyhetint.sample.strata import Cell, Stratum
+from pyhetint.sample.strata import Cell, Stratum, by_exposure
 
 # The most probabilities in one batch of cells.
-_BATCH = 1 << 22
+_BATCH = 1 << 23
 
 
 class Offset(Protocol):
@@ -37,25 +37,25 @@ class Offset(Protocol):
 class CellLines:
     """An offset's cells one at a time. Observed ones come in batches, which share their work.
 
-    Each own treatment keeps its last batch, since callers go through the two side by side. Where
-    one batch cannot hold all its cells, only a caller that takes them in turn gets more than one.
+    A batch has both own treatments at each of its exposures. Where one cannot hold all the cells,
+    a caller gets more than the exposure asked for only while it takes them in turn.
     """
 
     def __init__(self, offset: Offset) -> None:
         self._offset = offset
-        self._batches: list[dict[Cell, Floats]] = [{}, {}]
+        self._batch: dict[Cell, Floats] = {}
 
     def __getitem__(self, cell: Cell) -> Floats:
-        batch, stratum = self._batches[cell.z], self._offset.stratum
+        batch, stratum = self._batch, self._offset.stratum
         if cell not in stratum.cells:
             return self._offset.cells([cell])[0]
         if cell not in batch:
-            size = max(_BATCH // len(stratum), 1)
-            cells = [each for each in stratum.cells if each.z == cell.z]
+            size, cells = max(_BATCH // len(stratum), 2), by_exposure(stratum.cells)
             if len(cells) > size:
-                place = cells.index(cell)
-                cells = cells[place : place + (size if cells[place - 1] in batch else 1)]
-            batch = self._batches[cell.z] = dict(zip(cells, self._offset.cells(cells), strict=True))
+                place = [each.exposure for each in cells].index(cell.exposure)
+                in_turn = not place or any(each in batch for each in cells[:place][-2:])
+                cells = cells[place : place + (size if in_turn else 2)]
+            batch = self._batch = dict(zip(cells, self._offset.cells(cells), strict=True))
         return batch[cell].copy()
 
 

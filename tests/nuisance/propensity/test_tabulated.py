@@ -5,6 +5,7 @@ import pytest
 
 import pyhetint as phi
 from pyhetint.nuisance.propensity import tabulated
+from pyhetint.sample.strata import by_exposure
 
 
 class Counting:
@@ -19,15 +20,11 @@ class Counting:
 
 
 @pytest.mark.parametrize(
-    ("order", "most_calls"),
-    [
-        (list, 0.3),
-        (lambda cells: sorted(cells, key=lambda cell: cell.exposure), 0.3),
-        (lambda cells: cells[::7], 1),
-    ],
-    ids=["in turn", "both arms side by side", "scattered"],
+    ("order", "most_calls", "most_cells"),
+    [(by_exposure, 0.25, 1.1), (list, 0.5, 2.2), (lambda cells: cells[::7], 1, 3)],
+    ids=["by exposure", "by own treatment", "scattered"],
 )
-def test_no_order_of_asking_repeats_the_work(monkeypatch, order, most_calls):
+def test_no_order_of_asking_repeats_much_work(monkeypatch, order, most_calls, most_cells):
     data = phi.simulate.villages(100, size=(10, 50), seed=0).data
     (fitted,) = phi.aipw("y ~ z | exposure(cluster)", data).fit()._support.fit.strata
     monkeypatch.setattr(tabulated, "_BATCH", 6 * len(fitted.stratum))
@@ -35,4 +32,4 @@ def test_no_order_of_asking_repeats_the_work(monkeypatch, order, most_calls):
     lines = tabulated.CellLines(offset)
     np.testing.assert_allclose([lines[cell] for cell in cells], offset.offset.cells(cells))
     assert len(offset.asked) <= most_calls * len(cells)
-    assert sum(offset.asked) <= len(cells)
+    assert sum(offset.asked) <= most_cells * len(cells)
