@@ -203,7 +203,7 @@ def _seen_when_merged(support: Support, members: list[Entry]) -> list[_Share]:
 
 
 def _was_seen(support: Support, entry: Entry) -> bool:
-    strata = (each.stratum for each in support.fit.strata if each.stratum.subset == entry.subset)
+    strata = support.strata(entry.subset)
     return any(Cell(z, entry.cells[0].exposure) in each.cells for each in strata for z in (0, 1))
 
 

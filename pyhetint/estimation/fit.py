@@ -125,7 +125,7 @@ class FittedStratum:
         """The number of error groups with an outcome in each observed cell."""
         return self.stratum.count_groups(self.group)
 
-    def unanswered(self, least: int) -> list[Cell]:
+    def short_of_outcomes(self, least: int) -> list[Cell]:
         """The cells that missing outcomes leave with none, or take below ``least`` error groups."""
         return [
             cell
@@ -136,8 +136,8 @@ class FittedStratum:
 
     def supporting(self, units: slice | Ints, inside: Bools) -> Ints:
         """The error groups of those among some units that are ``inside`` and have an outcome."""
-        if (responded := self.stratum.sample.responded) is not None:
-            inside = inside & responded[self.stratum.rows[units]]
+        if (responded := self.stratum.responded) is not None:
+            inside = inside & responded[units]
         return self.group[units] if inside.all() else self.group[units][inside]
 
 

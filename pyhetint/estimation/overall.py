@@ -225,7 +225,7 @@ def _short_of_outcomes(
     return [
         cell
         for fitted, inside in units.items()
-        for rule, cell in itertools.product(rules, fitted.unanswered(least))
+        for rule, cell in itertools.product(rules, fitted.short_of_outcomes(least))
         if cell.exposure == rule.exposure
         and inside[fitted.stratum.span(cell)].sum()
         > _SLIVER * inside[rule.units(fitted.stratum)].sum()

@@ -15,7 +15,7 @@ from pyhetint.estimation.components import MAX_EXPOSURES, At, Component, Form
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.estimation.population import Population, Scope, averaging_of
 from pyhetint.numerics.grouping import count_distinct, from_bits, to_bits
-from pyhetint.sample.strata import Cell, name_cell
+from pyhetint.sample.strata import Cell, Stratum, name_cell
 
 # Per stratum: the compositions that qualify, as bits, and the units that a known design allows.
 _Eligible = dict[FittedStratum, tuple[int, Bools | None]]
@@ -52,6 +52,9 @@ class Support:
         """The subsets that have averaged units."""
         return list(self._strata)
 
+    def strata(self, subset: int) -> list[Stratum]:
+        return [fitted.stratum for fitted in self._strata[subset]]
+
     def exposures(self, subset: int) -> tuple[list[tuple[int, ...]], bool]:
         """The exposures to consider for a subset, and whether they include all possible ones."""
         if subset not in self._exposures:
@@ -59,7 +62,7 @@ class Support:
         return self._exposures[subset]
 
     def _list_exposures(self, subset: int) -> tuple[list[tuple[int, ...]], bool]:
-        strata = [fitted.stratum for fitted in self._strata[subset]]
+        strata = self.strata(subset)
         levels = [
             np.flatnonzero(np.hstack(tables).any(axis=1)).tolist()
             for tables in zip(*(stratum.reachable for stratum in strata), strict=True)
@@ -147,8 +150,8 @@ class Support:
 
     def _too_few(self, count: int, cell: Cell) -> str:
         where, least = name_cell(self.fit.sample, cell), self.fit.settings.min_clusters
-        seen = any(cell in fitted.stratum.cells for fitted in self.fit.strata)
-        if seen and self.fit.sample.responded is not None:
+        adjusted = self.fit.sample.responded is not None
+        if adjusted and any(cell in fitted.stratum.cells for fitted in self.fit.strata):
             where += " with an outcome"
         if not count:
             return f"no unit {where}"

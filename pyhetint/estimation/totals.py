@@ -16,7 +16,7 @@ from pyhetint.estimation.scoring.weighting import CellGroup, MixtureScore
 from pyhetint.estimation.scoring.within_bins import Bin
 from pyhetint.estimation.support import Support
 from pyhetint.sample.arrays import Sample
-from pyhetint.sample.strata import Cell, Stratum
+from pyhetint.sample.strata import Cell
 
 # A cell is a stray one when it has under this share of the units at its exposure.
 _STRAY = 0.1
@@ -128,23 +128,19 @@ def _totals(support: Support, subset: int) -> list[Entry]:
     return [entry for entry in found if entry.form]
 
 
-def _strata(support: Support, subset: int) -> list[Stratum]:
-    return [fitted.stratum for fitted in support.fit.strata if fitted.stratum.subset == subset]
-
-
 def _units(support: Support, subset: int, cells: Sequence[Cell]) -> int:
-    spans = [stratum.span(cell) for stratum in _strata(support, subset) for cell in cells]
+    spans = [stratum.span(cell) for stratum in support.strata(subset) for cell in cells]
     return sum(span.stop - span.start for span in spans)
 
 
 def _treated(support: Support, subset: int) -> int:
-    return sum(len(stratum) - stratum.arm(1).start for stratum in _strata(support, subset))
+    return sum(len(stratum) - stratum.arm(1).start for stratum in support.strata(subset))
 
 
 def _highest(support: Support, subset: int) -> set[tuple[int, ...]]:
     """The exposure of each composition when every neighbour is treated."""
     level = support.fit.sample.exposure_map.level
-    compositions = np.hstack([stratum.compositions for stratum in _strata(support, subset)])
+    compositions = np.hstack([stratum.compositions for stratum in support.strata(subset)])
     levels = [level(axis, sizes, sizes).tolist() for axis, sizes in enumerate(compositions)]
     return set(zip(*levels, strict=True))
 

@@ -112,8 +112,6 @@ class Degrees:
 
     def _by_runs(self, rows: csr_array) -> Iterator[Floats]:
         """The same by adding slices, which is several times as fast."""
-        from scipy.linalg.blas import daxpy
-
         groups = lru_cache(1)(lambda low, high: Groups(self.unit_group[low:high], self.length))
         for start, end in pairwise(rows.indptr):
             runs = [self._runs[average] for average in rows.indices[start:end]]
@@ -121,7 +119,7 @@ class Degrees:
             high = max((first + len(run) for first, run in runs), default=0)
             loadings = np.zeros(high - low)
             for (first, run), factor in zip(runs, rows.data[start:end], strict=True):
-                loadings = daxpy(run, loadings, len(run), factor, offy=first - low)
+                loadings[first - low :][: len(run)] += factor * run
             yield groups(low, high).sums(np.square(loadings, out=loadings))
 
     @cached_property

@@ -72,9 +72,9 @@ def _leaks(stratum: Stratum, matrix: ModelMatrix) -> list[str]:
     if len(stratum) < len(terms) + len(axes) + _SPARE:
         return []
     axes = axes[np.ptp(axes, axis=1) > 0]
-    axes = axes - (axes @ sizes / len(stratum))[:, None]
+    axes = axes - np.average(axes, axis=1, weights=sizes, keepdims=True)
     cross = np.add.reduceat(terms, sizes.cumsum() - sizes, axis=1) @ axes.T
     own = stratum.correlation(matrix)[: len(kept), : len(kept)] * len(stratum)
-    gram = np.vstack([np.hstack([axes * sizes @ axes.T, cross.T]), np.hstack([cross, own])])
+    gram = np.block([[axes * sizes @ axes.T, cross.T], [cross, own]])
     free = set((inverse_root(gram)[0] - len(axes)).tolist())
     return [matrix.names[term] for place, term in enumerate(kept) if place not in free]

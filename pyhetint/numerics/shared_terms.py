@@ -45,7 +45,7 @@ class CommonSlopes:
         left = np.empty_like(terms)
         for units, projection in blocks if len(terms) else ():
             left[:, units] = projection.fit(terms[:, units]).residual
-        gram = (left if weights is None else left * weights) @ left.T
+        gram = weigh(left, weights) @ left.T
         kept, root = inverse_root(gram, _SPANNED * terms.shape[1])
         self.root = np.zeros((len(kept), len(terms)))
         self.root[:, kept] = root

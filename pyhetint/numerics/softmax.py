@@ -9,6 +9,7 @@ import numpy as np
 
 from pyhetint._types import Floats, Ints
 from pyhetint.numerics.grouping import blocks
+from pyhetint.numerics.logit import weigh
 from pyhetint.numerics.newton import WORTH_ROUGH, Solver, maximize
 from pyhetint.numerics.softmax_curvature import MAX_DENSE, Curvature
 from pyhetint.numerics.softmax_masses import Masses
@@ -93,7 +94,7 @@ class Softmax:
 
     @cached_property
     def _weighted(self) -> Floats:
-        return self.terms if self.weights is None else self.terms * self.weights
+        return weigh(self.terms, self.weights)
 
     @cached_property
     def _starts(self) -> Ints:

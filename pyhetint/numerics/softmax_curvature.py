@@ -9,6 +9,7 @@ import numpy as np
 
 from pyhetint._types import Floats
 from pyhetint.numerics.grouping import blocks
+from pyhetint.numerics.logit import weigh
 from pyhetint.numerics.newton import Solver
 
 # With more coefficients than this, the Hessian is approximated and seldom built.
@@ -80,7 +81,7 @@ class Curvature:
 
     @cached_property
     def _weighted(self) -> Floats:
-        return self.terms if self.weights is None else self.terms * self.weights
+        return weigh(self.terms, self.weights)
 
     def _leading(self) -> Floats:
         """The constant, and the orthonormal mixes of terms whose means differ most by class.

@@ -161,7 +161,9 @@ def _imputed_note(take_up: Study, plan: Plan) -> list[Note]:
         return []
     least = fit.settings.min_clusters
     cells = [
-        name_cell(fit.sample, c) + f.stratum.where for f in fit.strata for c in f.unanswered(least)
+        name_cell(fit.sample, cell) + fitted.stratum.where
+        for fitted in fit.strata
+        for cell in fitted.short_of_outcomes(least)
     ]
     text = (
         f"Fewer than {least} clusters have {name} in: {listing(cells, 3)}. The first stage is "

@@ -64,7 +64,7 @@ class Stratum:
         """The same units in another sample, keeping all that was worked out but their outcomes."""
         copy = replace(self, sample=sample)
         vars(copy).update({**vars(self), "sample": sample})
-        for name in ("outcome", "seen_outcome"):
+        for name in ("outcome", "responded", "seen_outcome"):
             vars(copy).pop(name, None)
         return copy
 
@@ -94,6 +94,11 @@ class Stratum:
         return self.sample.outcome[self.rows]
 
     @cached_property
+    def responded(self) -> Bools | None:
+        """The units whose outcome was seen; ``None`` if no missing one is adjusted for."""
+        return None if self.sample.responded is None else self.sample.responded[self.rows]
+
+    @cached_property
     def seen_outcome(self) -> Floats:
         """The outcome before any adjustment for missing ones, which are NaN."""
         responded, unadjusted = self.sample.responded, self.sample.unadjusted
@@ -116,9 +121,8 @@ class Stratum:
 
     def count_groups(self, group: Ints) -> dict[Cell, int]:
         """By cell, the number of distinct groups among the units whose outcome was seen."""
-        if self.sample.responded is None:
+        if (seen := self.responded) is None:
             return {cell: count_distinct(group[span]) for cell, span in self.cells.items()}
-        seen = self.sample.responded[self.rows]
         return {cell: count_distinct(group[span][seen[span]]) for cell, span in self.cells.items()}
 
     @cached_property
@@ -185,18 +189,16 @@ class Stratum:
 
     def possible_bits(self, cell: Cell) -> int:
         """`possible` as the bits of an integer, which is quicker for sifting very many cells."""
-        if (allowed := self._possible.get(cell.exposure)) is None:
+
+        def sift() -> int:
             allowed = (1 << self.compositions.shape[1]) - 1
             for lines, level in zip(self._reachable_bits, cell.exposure, strict=True):
                 # Every composition allows the lowest level.
                 if level:
                     allowed &= lines[level]
-            self._possible[cell.exposure] = allowed
-        return allowed
+            return allowed
 
-    @cached_property
-    def _possible(self) -> dict[tuple[int, ...], int]:
-        return {}
+        return self.memo.once((Stratum.possible_bits, cell.exposure), sift)
 
     @cached_property
     def _reachable_bits(self) -> list[list[int]]:

@@ -8,7 +8,7 @@ from scipy import linalg
 from threadpoolctl import ThreadpoolController
 
 from pyhetint._parallel import in_threads
-from pyhetint.numerics import softmax
+from pyhetint.numerics import softmax, softmax_curvature
 from pyhetint.numerics.affine import Affine
 from pyhetint.numerics.glm import Projection
 from pyhetint.numerics.grouping import Groups, compress, group_sums, stable_order
@@ -61,6 +61,7 @@ def test_every_route_through_the_softmax_reaches_one_maximum(monkeypatch):
     terms, chosen, base = whiten(standardize(terms))[:, order], chosen[order], np.ones((5, 8000))
     for limit in (600, 0):
         monkeypatch.setattr(softmax, "MAX_DENSE", limit)
+        monkeypatch.setattr(softmax_curvature, "MAX_DENSE", limit)
         monkeypatch.setattr(softmax, "_WORTH_DENSE", limit)
         model = softmax.Softmax(base, terms, chosen, None)
         coefficients, converged, _ = model.fit()

@@ -17,6 +17,7 @@ import numpy as np
 from pyhetint._types import Bools, Floats, Ints
 from pyhetint.estimation.fit import Fit, FittedStratum
 from pyhetint.numerics.grouping import class_totals, compress, joint_codes
+from pyhetint.numerics.logit import weigh
 from pyhetint.sample.strata import by_exposure
 
 # A class keeps its observed shares from this many error groups per cell.
@@ -82,9 +83,7 @@ class CellShares:
     @cached_property
     def answered(self) -> Floats:
         """The weights of the units whose outcome was seen, and zero for the others."""
-        stratum = self.fitted.stratum
-        responded = stratum.sample.responded
-        return self.weights if responded is None else self.weights * responded[stratum.rows]
+        return weigh(self.weights, self.fitted.stratum.responded)
 
     def table(self, weights: Floats) -> Floats:
         """Cells by classes: the sum of the units' weights."""

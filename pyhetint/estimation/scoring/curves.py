@@ -158,11 +158,11 @@ class Curve:
         """Least squares on the covariates, over a cell's units whose outcome was seen."""
         stratum, span = self.fitted.stratum, self._spans[z]
         whole = self.outcome_terms.projection(span, len(self.covariates))
-        if (responded := stratum.sample.responded) is None:
+        if (responded := stratum.responded) is None:
             return whole
 
         def among_seen() -> Projection:
-            weights = weigh(1.0 * responded[stratum.rows[span]], whole.weights)
+            weights = weigh(1.0 * responded[span], whole.weights)
             return Projection(whole.terms, whole.sizes, weights)
 
         return self.fitted.memo.once((Projection, z, self.exposure), among_seen)

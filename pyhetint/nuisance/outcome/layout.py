@@ -115,12 +115,10 @@ class OutcomeTerms:
     def _within_reach(self, cell: Cell, most: int) -> int:
         straight, projection = len(self.straight), self.projection(self.stratum.cells[cell], most)
         centre, covariance, varying = self._population(cell)
-        root = np.zeros((len(projection.kept), len(centre)))
-        root[:, projection.kept] = projection.root
-        apart = root[:, :most] @ (centre[:most] - projection.centres[:, 0])
-        spread = (root @ covariance * root).sum(axis=1) + apart**2
-        fit = projection.kept[spread * projection.totals < _MAX_SPREAD]
-        unfit = set(varying.tolist()) - set(fit.tolist())
+        kept, root = projection.kept, projection.root
+        apart = root @ (centre[kept] - projection.centres[kept, 0])
+        spread = ((root @ covariance[np.ix_(kept, kept)]) * root).sum(axis=1) + apart**2
+        unfit = set(varying.tolist()) - set(kept[spread * projection.totals < _MAX_SPREAD].tolist())
         return min([most, *(term for term in unfit if term >= straight)])
 
     def _population(self, cell: Cell | None) -> tuple[Floats, Floats, Ints]:

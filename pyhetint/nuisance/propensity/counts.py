@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import takewhile
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -132,11 +131,13 @@ class Axis:
         """Per number of members, up to ``most``: they, by clusters; the other rows, and columns."""
         cluster, members = self.sample.cluster, np.flatnonzero(self.members)
         sizes = np.bincount(cluster[members], minlength=self.sample.n_clusters)
-        starts, small = sizes.cumsum() - sizes, sizes <= most
-        outside = np.flatnonzero(~self.members if small.all() else ~self.members & small[cluster])
+        starts = sizes.cumsum() - sizes
+        outside = np.flatnonzero(~self.members & (self.sizes <= most))
         outsiders = dict(groups_of(sizes[cluster[outside]]))
         column, layout = np.empty(len(sizes), dtype=np.intp), []
-        for size, clusters in takewhile(lambda pair: pair[0] <= most, groups_of(sizes)):
+        for size, clusters in groups_of(sizes):
+            if size > most:
+                break
             column[clusters] = np.arange(len(clusters))
             others = outside[outsiders.get(size, slice(0))]
             rows = members[starts[clusters] + np.arange(size)[:, None]]
